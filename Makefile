@@ -1,0 +1,37 @@
+BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q
+MPI_PYTEST = OMP_NUM_THREADS=1 $(BIN)/mpiexec -n $(1) $(BIN)/python -m pytest -q
+
+.PHONY: setup demo test lint bench check-install lock
+
+setup:
+	@bash scripts/setup.sh
+
+demo: setup
+	$(BIN)/fe-opt run poisson_control
+
+test: lint
+	$(PYTEST) -n 2
+	$(call MPI_PYTEST,2)
+	$(call MPI_PYTEST,3) -m three_ranks
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+# `make bench ONLY="heat command"` runs some of the workloads.
+bench: setup
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+check-install: setup
+	bash scripts/check_install.sh
+
+# Keeps the present pins where it can; `make lock UPGRADE=1` takes the newest releases.
+lock:
+	@test -x $(BIN)/pip || bash scripts/setup.sh
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --universal --no-header \
+		--python $(BIN)/python --python-version 3.12 $(if $(UPGRADE),--upgrade) \
+		--output-file requirements.lock

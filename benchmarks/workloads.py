@@ -1,0 +1,121 @@
+"""The benchmark problems, in UFL and DOLFINx alone, so that every contender solves the same.
+
+All start from q = 0, and stop when the norm of the gradient has fallen by `RTOL`.
+"""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl import div, dot, dx, grad, inner
+
+RTOL = 1e-6
+ALPHA = {"poisson": 1e-6, "bounded": 1e-6, "poisson-3d": 1e-6, "semilinear": 1e-5, "heat": 1e-4}
+UPPER_BOUND = 60.0
+HEAT_STEPS = 100
+
+
+@dataclass
+class Statement:
+    """Minimise `cost` subject to `residual` = 0, in the L² or the H¹ norm of q."""
+
+    u: fem.Function
+    q: fem.Function
+    residual: ufl.Form
+    cost: ufl.Form
+    bcs: list[fem.DirichletBC]
+    is_h1: bool = False
+    target: fem.Function | None = None
+
+
+def create_mesh(name: str, n: int) -> mesh.Mesh:
+    """n cells a side; for the flow, n across a channel with a square obstacle."""
+    if name == "poisson-3d":
+        return mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
+    if name != "drag":
+        return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
+    channel = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (3, 1)], (3 * n, n))
+    cells = np.arange(channel.topology.index_map(2).size_local, dtype=np.int32)
+    is_fluid = ~_in_obstacle(mesh.compute_midpoints(channel, 2, cells).T)
+    return mesh.create_submesh(channel, 2, cells[is_fluid])[0]
+
+
+def state(name: str, grid: mesh.Mesh, function: Callable[..., Any] = fem.Function) -> Statement:
+    """A steady workload; for "heat", its steady part. `function` makes a Function of a space."""
+    if name == "drag":
+        return _drag(grid, function)
+    V = fem.functionspace(grid, ("Lagrange", 1))
+    u, q, d, v = function(V), function(V), function(V), ufl.TestFunction(V)
+    d.interpolate(lambda x: _target(x) * (4 * x[2] * (1 - x[2]) if name == "poisson-3d" else 1))
+    dim = grid.topology.dim
+    grid.topology.create_connectivity(dim - 1, dim)
+    rim = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(grid.topology))
+    bcs = [fem.dirichletbc(0.0, rim, V)]
+    if name == "inversion":
+        residual = (ufl.exp(q) * inner(grad(u), grad(v)) - 20 * v) * dx(degree=2)
+        cost = ((u - d) ** 2 + 1e-3 * (q**2 + grad(q) ** 2)) / 2 * dx
+        return Statement(u, q, residual, cost, bcs, is_h1=True)
+    reaction = 10 * u**3 if name == "semilinear" else 0
+    residual = (inner(grad(u), grad(v)) + (reaction - q) * v) * dx
+    return Statement(u, q, residual, ((u - d) ** 2 + ALPHA[name] * q**2) / 2 * dx, bcs, target=d)
+
+
+def _target(x: np.ndarray) -> np.ndarray:
+    bump = 4 * x[0] * (1 - x[0]) * x[1] * (1 - x[1])
+    return bump * np.exp(3 * x[0]) * (1 + np.sin(6 * np.pi * x[1]) / 2)
+
+
+def _in_obstacle(x: np.ndarray) -> np.ndarray:
+    return np.maximum(np.abs(x[0] - 0.875), np.abs(x[1] - 0.5)) < 0.125 + 1e-9
+
+
+def _drag(grid: mesh.Mesh, function: Callable[..., Any]) -> Statement:
+    """The drag on the obstacle, in its volume form, is lowered by a body force."""
+    parts = [basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, ()))]
+    W = fem.functionspace(grid, basix.ufl.mixed_element(parts))
+    V = W.sub(0).collapse()[0]
+    w, q = function(W), function(fem.functionspace(grid, ("Lagrange", 1, (2,))))
+    (u, p), (v, r) = ufl.split(w), ufl.TestFunctions(W)
+    inflow, cutoff = function(V), function(V)
+    inflow.interpolate(lambda x: [4 * x[1] * (1 - x[1]) * (x[0] < 1e-9), 0 * x[0]])
+    cutoff.interpolate(lambda x: [1.0 * _in_obstacle(x), 0 * x[0]])
+    facets = mesh.locate_entities_boundary(
+        grid, 1, lambda x: (x[0] < 3 - 1e-9) | (np.abs(x[1] - 0.5) > 0.5 - 1e-9)
+    )
+    walls = fem.locate_dofs_topological((W.sub(0), V), 1, facets)
+
+    def momentum(test: Any) -> Any:
+        return 0.01 * inner(grad(u), grad(test)) + dot(grad(u) * u - q, test) - p * div(test)
+
+    residual, cost = (momentum(v) - div(u) * r) * dx, (q**2 - momentum(cutoff)) * dx
+    return Statement(w, q, residual, cost, [fem.dirichletbc(inflow, walls, W.sub(0))])
+
+
+def measure(prepare: Callable[[str, mesh.Mesh], Callable[[], dict[str, float]]]) -> None:
+    """Run the workload NAME N of the command line, and print its figures as JSON.
+
+    `prepare` does whatever a workload leaves out of its time, and returns the rest. A run on a
+    small mesh comes first, so that all forms are in the cache.
+    """
+    name, n = sys.argv[1], int(sys.argv[2])
+    prepare(name, create_mesh(name, 8))()
+    grid = create_mesh(name, n)
+    work, times = prepare(name, grid), []
+    for _ in range(5 if name == "heat" else 1):
+        grid.comm.barrier()
+        start = time.perf_counter()
+        figures = work()
+        times.append(time.perf_counter() - start)
+    megabytes = grid.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    if grid.comm.rank == 0:
+        print(json.dumps({"seconds": min(times), "megabytes": megabytes, **figures}))

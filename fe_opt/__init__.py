@@ -1,0 +1,52 @@
+"""Solve PDEs and optimise under them, from a residual and a cost written in UFL."""
+
+from mpi4py import MPI as _MPI  # noqa: F401  (loads libmpi, which DOLFINx and PETSc need first)
+
+from fe_opt.domain.domain import Domain
+from fe_opt.domain.read import read_mesh
+from fe_opt.domain.tables import read_table
+from fe_opt.errors import ConvergenceError, Error, InputError, ProblemError
+from fe_opt.optimize.minimize import minimize
+from fe_opt.optimize.result import Result
+from fe_opt.pde.dirichlet import Dirichlet
+from fe_opt.pde.steady import PDE
+from fe_opt.pde.transient import TransientPDE
+from fe_opt.problem import Problem, Reference
+from fe_opt.reduced.control import Control
+from fe_opt.reduced.evaluate import evaluate
+from fe_opt.reduced.functional import Functional
+from fe_opt.reduced.in_time import at_time, time_integral
+from fe_opt.reduced.observations import point_misfit, point_value
+from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.state_bounds import StateBounds
+from fe_opt.reduced.taylor import taylor_test
+from fe_opt.symbolic.time_markers import Dt, implicit
+
+__all__ = [
+    "PDE",
+    "Control",
+    "ConvergenceError",
+    "Dirichlet",
+    "Domain",
+    "Dt",
+    "Error",
+    "Functional",
+    "InputError",
+    "Problem",
+    "ProblemError",
+    "ReducedFunctional",
+    "Reference",
+    "Result",
+    "StateBounds",
+    "TransientPDE",
+    "at_time",
+    "evaluate",
+    "implicit",
+    "minimize",
+    "point_misfit",
+    "point_value",
+    "read_mesh",
+    "read_table",
+    "taylor_test",
+    "time_integral",
+]

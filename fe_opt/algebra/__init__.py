@@ -1,0 +1,1 @@
+"""Forms as numbers, vectors and matrices that refresh themselves, and linear solvers."""

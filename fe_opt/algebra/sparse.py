@@ -1,0 +1,99 @@
+"""PETSc matrices that act on NumPy arrays of owned entries."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_opt.parallel import Array, Indices
+
+
+class Sparse:
+    """A distributed matrix. Products are collective and return new arrays."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self._right, self._left = mat.createVecs()
+
+    def apply(self, x: Array, factor: float = 1.0) -> Array:
+        """factor·A·x."""
+        return factor * through(self.mat.mult, x, self._right, self._left)
+
+    def apply_transposed(self, y: Array, factor: float = 1.0) -> Array:
+        """factor·Aᵀ·y."""
+        return factor * through(self.mat.multTranspose, y, self._left, self._right)
+
+
+def through(
+    operation: Callable[[PETSc.Vec, PETSc.Vec], None],
+    x: Array,
+    source: PETSc.Vec,
+    target: PETSc.Vec,
+) -> Array:
+    """Apply an operation on Vecs to an array. The result is a view of `target`."""
+    source.array_w[:] = x
+    operation(source, target)
+    return target.array_r
+
+
+def first_index(comm: MPI.Comm, size: int) -> int:
+    """The global number of this rank's first entry, when each rank has `size` of them."""
+    return sum(comm.allgather(size)[: comm.rank])
+
+
+def empty_matrix(
+    comm: MPI.Comm, shape: tuple[int, int], rows: Indices, columns: Indices, block_size: int = 1
+) -> PETSc.Mat:
+    """A matrix of local `shape` for `setValuesCOO`. Indices are global; negative ones drop out."""
+    mat = PETSc.Mat().create(comm)
+    mat.setSizes([(size, PETSc.DETERMINE) for size in shape], bsize=block_size)
+    mat.setType(PETSc.Mat.Type.AIJ)
+    mat.setPreallocationCOO(*(np.asarray(each, PETSc.IntType).ravel() for each in (rows, columns)))
+    return mat
+
+
+def from_entries(
+    comm: MPI.Comm, shape: tuple[int, int], rows: Indices, columns: Indices, values: Array | float
+) -> Sparse:
+    """A matrix from entries that broadcast together. Any rank may give any, and repeats add up."""
+    rows, columns, entries = np.broadcast_arrays(rows, columns, values)
+    mat = empty_matrix(comm, shape, rows, columns)
+    mat.setValuesCOO(np.array(entries, dtype=np.float64).ravel())
+    return Sparse(mat)
+
+
+def scaled_rows(mat: PETSc.Mat, factors: Array) -> PETSc.Mat:
+    """diag(factors)·mat, as a new matrix."""
+    scaled, left = mat.copy(), mat.createVecLeft()
+    left.array_w[:] = factors
+    scaled.diagonalScale(L=left)
+    return scaled
+
+
+def entries_of(mat: PETSc.Mat, factor: float = 1.0) -> tuple[Indices, Indices, Array]:
+    """This rank's stored entries: local row, global column and value of each."""
+    starts, columns, values = mat.getValuesCSR()
+    return (
+        np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)),
+        columns,
+        factor * values,
+    )
+
+
+class Concatenation:
+    """The global numbering of an array in which each rank holds its parts of several others."""
+
+    def __init__(self, comm: MPI.Comm, sizes: list[int]) -> None:
+        table = np.array(comm.allgather(sizes), dtype=np.int64)
+        self._ends = np.cumsum(table, axis=0)
+        self._shifts = np.cumsum(table).reshape(table.shape) - self._ends
+        self.first = int(table[: comm.rank].sum())
+
+    def renumber(self, part: int, numbers: Indices) -> Indices:
+        """Global numbers within one of the arrays, as global numbers within the whole."""
+        if not self._shifts[:, part].any():
+            return numbers
+        owners = np.searchsorted(self._ends[:, part], numbers, side="right")
+        return (numbers + self._shifts[owners, part]).astype(PETSc.IntType)

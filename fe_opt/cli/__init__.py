@@ -1,0 +1,1 @@
+"""The `fe-opt` command."""

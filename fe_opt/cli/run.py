@@ -1,0 +1,85 @@
+"""`fe-opt run`."""
+
+import time
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any
+
+from fe_opt.cli.problem_file import ProblemFile
+from fe_opt.cli.profile import Profile
+from fe_opt.cli.provenance import provenance
+from fe_opt.cli.reply import FAILURE, FORMAT, SUCCESS, Reply, show_reference, show_value, table
+from fe_opt.cli.settings import read_settings
+from fe_opt.errors import ConvergenceError
+from fe_opt.output.run_folder import RunFolder
+from fe_opt.output.solution import constant_controls
+from fe_opt.problem import Problem
+
+
+def run(arguments: Namespace) -> Reply:
+    """Solve a problem and write its run folder."""
+    if not arguments.profile:
+        return _run(arguments, None)
+    with Profile() as profile:
+        return _run(arguments, profile)
+
+
+def _run(arguments: Namespace, profile: Profile | None) -> Reply:
+    file = ProblemFile(arguments.problem)
+    settings = read_settings(file, arguments)
+    start = time.perf_counter()
+    problem = file.build(settings)
+    with RunFolder(problem, file.name, arguments.out, arguments.every) as folder:
+        summary: dict[str, Any] = {
+            "format": FORMAT,
+            "problem": file.name,
+            "parameters": file.parameters(settings),
+            "converged": False,
+            "reason": "",
+            "quantities": {},
+            **provenance(folder.path, arguments, problem.comm),
+        }
+        try:
+            outcome = problem.solve(at_each_time=folder.write_time)
+        except ConvergenceError as error:
+            summary["reason"] = summary["error"] = str(error)
+            folder.write_summary(summary)
+            return Reply(FAILURE, summary, error=str(error))
+        summary |= {"converged": outcome.converged, "reason": outcome.reason}
+        summary |= {"seconds": time.perf_counter() - start, "counts": outcome.counts}
+        summary["controls"] = constant_controls(problem)
+
+        # The solution is saved first, so that a mistake in a quantity does not cost the solve.
+        folder.write_history(outcome.history)
+        summary["fields"] = folder.finish_fields()
+        summary["quantities"] = found = problem.measure(outcome)
+        summary["references"] = {
+            name: {**asdict(reference), "passed": reference.accepts(found[name])}
+            for name, reference in problem.references.items()
+        }
+        try:
+            folder.draw(outcome.history, outcome.series)
+        finally:
+            if profile:
+                summary["profile"] = profile.phases(problem.comm)
+            folder.write_summary(summary)
+    return Reply(SUCCESS if outcome.converged else FAILURE, summary, _report(problem, summary))
+
+
+def _report(problem: Problem, summary: dict[str, Any]) -> str:
+    rows = []
+    for name, value in {**summary["controls"], **summary["quantities"]}.items():
+        comparison = ""
+        if reference := problem.references.get(name):
+            verdict = "meets" if summary["references"][name]["passed"] else "MISSES"
+            comparison = f"{verdict} {show_reference(reference)}"
+        rows.append((f"  {name}", show_value(value), comparison))
+    state = "converged" if summary["converged"] else "did NOT converge"
+    headline = f"{summary['problem']} {state}: {summary['reason']}"
+    times = [
+        (f"  {each['phase']}", f"{each['seconds']:.2f} s", f"{each['calls'] or ''}")
+        for each in summary.get("profile", ())
+    ]
+    profile = times and table([("where the time went", "", "calls"), *times])
+    parts = [headline, table(rows), profile, f"Results are in {summary['folder']}"]
+    return "\n".join(str(part) for part in parts if part)

@@ -1,0 +1,114 @@
+"""`fe-opt verify`."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from fe_opt.cli.problem_file import ProblemFile, built_in_names
+from fe_opt.cli.records import Records, Settings
+from fe_opt.cli.reply import FAILURE, FORMAT, SUCCESS, Reply, show_reference, show_value, table
+from fe_opt.cli.settings import read_settings
+from fe_opt.cli.values import to_text
+from fe_opt.errors import ConvergenceError, InputError
+from fe_opt.problem import Reference, Value
+
+
+@dataclass
+class _Case:
+    """One problem with one set of parameters, and after `solve` how it did."""
+
+    file: ProblemFile
+    settings: Settings
+    records: Records | None
+
+    def __post_init__(self) -> None:
+        assignments = (f"{name}={to_text(value)}" for name, value in self.settings.items())
+        self.label = " ".join([self.file.name, *assignments])
+        self.converged, self.reason = False, ""
+        self.found: dict[str, Value] = {}
+        self.references: list[tuple[str, Reference]] = []
+
+    def solve(self, storing: bool) -> None:
+        problem = self.file.build(self.settings)
+        stored = self.records.references(self.settings) if self.records and not storing else None
+        self.references = [*problem.references.items(), *(stored or {}).items()]
+        if not self.references and not storing:
+            hint = " Record its quantities with --store." if self.records else ""
+            raise InputError(f"{self.label} has no references to compare with.{hint}")
+        try:
+            outcome = problem.solve(progress=False)
+        except ConvergenceError as error:
+            self.reason, self.references = str(error), []
+            return
+        self.converged, self.reason = outcome.converged, outcome.reason
+        self.found = problem.measure(outcome)
+
+    def meets(self, name: str, reference: Reference) -> bool:
+        return name in self.found and reference.accepts(self.found[name])
+
+    @property
+    def passed(self) -> bool:
+        return self.converged and all(self.meets(*entry) for entry in self.references)
+
+
+def verify(arguments: Namespace) -> Reply:
+    """Solve problems, by default all built-in ones, and compare them with their references."""
+    if arguments.store and not arguments.problems:
+        raise InputError("--store needs a problem file: fe-opt verify FILE.py --store")
+    names = arguments.problems or built_in_names()
+    cases = [case for name in names for case in _cases(ProblemFile(name), arguments)]
+    notes, stored = [], []
+    for case in cases:
+        case.solve(arguments.store)
+        if not case.converged:
+            notes.append(f"{case.label} did not converge: {case.reason}")
+        if arguments.store and case.records and case.passed:
+            if not case.found:
+                raise InputError(f"{case.label} has no quantities to store.")
+            case.records.store(case.settings, case.found)
+            stored.append(str(case.records.path))
+            notes.append(f"Stored {', '.join(case.found)} of {case.label} in {case.records.path}.")
+        elif arguments.store:
+            notes.append(f"{case.label} failed, so it is not stored.")
+
+    passes = sum(case.passed for case in cases)
+    document = {"format": FORMAT, "passed": passes == len(cases), "cases": [*map(_entry, cases)]}
+    document["stored"] = sorted(set(stored))
+    rows = [row for case in cases for row in _rows(case)]
+    header = ("problem", "quantity", "value", "reference", "", "source")
+    lines = [table([header, *rows])] if rows else []
+    text = "\n".join([*lines, *notes, f"{passes} of {len(cases)} passed."])
+    return Reply(SUCCESS if document["passed"] else FAILURE, document, text)
+
+
+def _cases(file: ProblemFile, arguments: Namespace) -> list[_Case]:
+    """The case that the user asks for; without parameters, every stored case, or the defaults."""
+    if arguments.store and not file.path:
+        raise InputError(f"--store is for problem files of your own; {file.name} is built in.")
+    records = Records(file, file.path) if file.path else None
+    settings = read_settings(file, arguments)
+    chosen = records.settings if records and not settings else []
+    return [_Case(file, each, records) for each in chosen or [settings]]
+
+
+def _rows(case: _Case) -> Iterator[tuple[str, ...]]:
+    for position, (name, reference) in enumerate(case.references):
+        verdict = "ok" if case.meets(name, reference) else "MISS"
+        value, wanted = show_value(case.found.get(name)), show_reference(reference)
+        yield "" if position else case.label, name, value, wanted, verdict, reference.source
+
+
+def _entry(case: _Case) -> dict[str, Any]:
+    return {
+        "problem": case.file.name,
+        "parameters": case.file.parameters(case.settings),
+        "passed": case.passed,
+        "converged": case.converged,
+        "reason": case.reason,
+        "quantities": case.found,
+        "references": [
+            {"quantity": name, **asdict(reference), "passed": case.meets(name, reference)}
+            for name, reference in case.references
+        ],
+    }

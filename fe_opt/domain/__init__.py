@@ -1,0 +1,1 @@
+"""Meshes with tags: reading them, selecting parts, locating points."""

@@ -1,0 +1,104 @@
+"""Sets of cells and facets as local index arrays. Every function is collective."""
+
+import dolfinx.mesh
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from fe_opt.errors import ProblemError
+from fe_opt.parallel import Indices, anywhere
+
+_NO_GHOSTS = "without ghost cells. Create the mesh with ghost_mode=GhostMode.shared_facet."
+
+
+def mesh_of(domain: ufl.Mesh) -> Mesh:
+    """The DOLFINx mesh behind a UFL one."""
+    return Mesh(domain.ufl_cargo(), domain)
+
+
+def count(mesh: Mesh, dim: int, *, ghosts: bool = True) -> int:
+    """How many entities of dimension `dim` this rank holds."""
+    mesh.topology.create_entities(dim)
+    index_map = mesh.topology.index_map(dim)
+    return index_map.size_local + ghosts * index_map.num_ghosts
+
+
+def everywhere(mesh: Mesh, dim: int, *, ghosts: bool = True) -> Indices:
+    """All local entities of dimension `dim`."""
+    return np.arange(count(mesh, dim, ghosts=ghosts), dtype=np.int32)
+
+
+def fill_ghosts(mesh: Mesh, dim: int, values: Indices) -> Indices:
+    """One value for each local entity, with ghosts taking their owner's."""
+    vector = la.vector(mesh.topology.index_map(dim), dtype=values.dtype)
+    vector.array[:] = values
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def with_ghosts(mesh: Mesh, dim: int, entities: Indices) -> Indices:
+    """The local copies of all entities that any rank lists."""
+    mesh.topology.create_entities(dim)
+    listed = la.vector(mesh.topology.index_map(dim), dtype=np.int32)
+    listed.array[:] = 0
+    listed.array[entities] = 1
+    listed.scatter_reverse(la.InsertMode.add)
+    listed.scatter_forward()
+    return np.flatnonzero(listed.array).astype(np.int32)
+
+
+def connect_facets(mesh: Mesh) -> None:
+    """Make the connectivity between cells and facets available, both ways."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    mesh.topology.create_connectivity(dim, dim - 1)
+
+
+def exterior_facets(mesh: Mesh) -> Indices:
+    """The owned facets on the boundary."""
+    connect_facets(mesh)
+    facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    if mesh.topology.dim == 1 and mesh.comm.size > 1:
+        # Without ghost cells, DOLFINx takes the vertex between two ranks for an end.
+        cells = la.vector(mesh.topology.index_map(0), dtype=np.int32)
+        ends = mesh.topology.connectivity(1, 0).array[: 2 * count(mesh, 1, ghosts=False)]
+        cells.array[:] = np.bincount(ends, minlength=len(cells.array))
+        cells.scatter_reverse(la.InsertMode.add)
+        if anywhere(mesh.comm, (cells.array[facets] > 1).any()):
+            raise ProblemError(f"The ends of a 1D mesh cannot be found {_NO_GHOSTS}")
+    return facets
+
+
+def exterior_facet_sides(mesh: Mesh, facets: Indices) -> Indices:
+    """Rows (cell, local facet) for those of `facets` that are owned and on the boundary."""
+    selected = np.intersect1d(facets, exterior_facets(mesh)).astype(np.int32)
+    kind = fem.IntegralType.exterior_facet
+    return fem.compute_integration_domains(kind, mesh.topology, selected).reshape(-1, 2)
+
+
+def interior_facet_pairs(mesh: Mesh, facets: Indices, ranks: Indices | None = None) -> Indices:
+    """Rows (cell, local facet, cell, local facet) for the owned, interior ones of `facets`.
+
+    With `ranks`, one number for each cell, the cell with the smaller number comes first.
+    """
+    dim = mesh.topology.dim
+    inside = np.setdiff1d(facets, exterior_facets(mesh)).astype(np.int32)
+    inside = inside[inside < count(mesh, dim - 1, ghosts=False)]
+    neighbours = np.diff(mesh.topology.connectivity(dim - 1, dim).offsets)[inside]
+    if anywhere(mesh.comm, (neighbours < 2).any()):
+        raise ProblemError(f"Interior facets cannot be integrated over {_NO_GHOSTS}")
+    kind = fem.IntegralType.interior_facet
+    pairs = fem.compute_integration_domains(kind, mesh.topology, inside).reshape(-1, 4)
+    if ranks is None:
+        return pairs
+    swap = ranks[pairs[:, 0]] > ranks[pairs[:, 2]]
+    return np.where(swap[:, None], pairs[:, [2, 3, 0, 1]], pairs)
+
+
+def facet_numbers(mesh: Mesh, sides: Indices) -> Indices:
+    """The local facet index for each row that starts with (cell, local facet)."""
+    dim = mesh.topology.dim
+    connect_facets(mesh)
+    cell_to_facet = mesh.topology.connectivity(dim, dim - 1)
+    return cell_to_facet.array[cell_to_facet.offsets[sides[:, 0]] + sides[:, 1]]

@@ -1,0 +1,1 @@
+"""Mesh formats, each parsed into a `Description` made of plain arrays."""

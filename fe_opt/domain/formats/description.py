@@ -1,0 +1,45 @@
+"""What a mesh file says, before any check: the meeting point of all formats."""
+
+from dataclasses import dataclass, field
+
+from fe_opt.parallel import Array, Indices
+
+DIMENSIONS = {
+    "point": 0,
+    "interval": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
+    "tetrahedron": 3,
+    "hexahedron": 3,
+}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one kind. An element of several groups is listed once for each.
+
+    Attributes:
+        shape: A key of `DIMENSIONS`.
+        degree: The degree of the geometry.
+        nodes: A row of node ids for each element, in gmsh's order, so vertices first.
+        groups: A group number for each element, or None if they are in no group.
+    """
+
+    shape: str
+    degree: int
+    nodes: Indices
+    groups: Indices | None
+
+    @property
+    def dim(self) -> int:
+        return DIMENSIONS[self.shape]
+
+
+@dataclass(frozen=True)
+class Description:
+    """Nodes (any ids, three coordinates each), elements, and names by (dimension, group)."""
+
+    node_ids: Indices
+    points: Array
+    blocks: list[Block]
+    names: dict[tuple[int, int], str] = field(default_factory=dict)

@@ -1,0 +1,95 @@
+"""Nodes and elements in gmsh's format 2.2, where each element carries its group."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fe_opt.domain.formats.description import Block
+from fe_opt.domain.formats.gmsh_elements import block, node_count
+from fe_opt.domain.formats.gmsh_sections import Binary, Section
+from fe_opt.domain.formats.text import Lines, integers
+from fe_opt.parallel import Array, Indices
+
+
+def nodes(section: Section, binary: Binary | None) -> tuple[Indices, Array]:
+    """Node ids and coordinates."""
+    if binary is None:
+        lines = _counted_lines(section)
+        lines.require(1, lines.widths[1:] == 4, "a node: id x y z")
+        rows = lines.parse(1, len(lines))[0].reshape(-1, 4)
+        return integers(rows[:, 0], "a node id"), rows[:, 1:]
+    record = np.dtype([("id", binary.order + "i4"), ("x", binary.order + "f8", 3)])
+    count, records = _counted_records(section, record)
+    if len(records) != count:
+        raise section.miscounted()
+    return records["id"].astype(np.int64), records["x"].astype(np.float64)
+
+
+def elements(section: Section, binary: Binary | None, *, zero_is_named: bool) -> list[Block]:
+    """The elements with their physical groups."""
+    blocks = list(_binary_blocks(section, binary) if binary else _text_blocks(section))
+    if zero_is_named or any(b.groups is not None and b.groups.any() for b in blocks):
+        return blocks
+    # When it saves no groups, gmsh gives every element the number 0.
+    return [replace(b, groups=None) for b in blocks]
+
+
+def _text_blocks(section: Section) -> Iterator[Block]:
+    lines = _counted_lines(section)
+    widths = lines.widths[1:]
+    lines.require(1, widths > 3, "an element: id type tag-count tags nodes")
+    floats, offsets = lines.parse(1, len(lines))
+    values = integers(floats, "an element's tag or node")
+    types, tag_counts = values[offsets + 1], values[offsets + 2]
+    for element_type in np.unique(types).tolist():
+        size, chosen = node_count(element_type), types == element_type
+        complete = (tag_counts >= 0) & (widths == 3 + tag_counts + size)
+        lines.require(1, ~chosen | complete, f"its tags and then {size} nodes")
+        for tagged in (True, False):
+            rows = chosen & ((tag_counts > 0) == tagged)
+            ids = values[(offsets + widths)[rows, None] + np.arange(-size, 0)]
+            yield block(element_type, ids, values[offsets[rows] + 3] if tagged else None)
+
+
+def _binary_blocks(section: Section, binary: Binary) -> Iterator[Block]:
+    remaining, values = _counted_records(section, np.dtype(binary.order + "i4"))
+    while remaining > 0 and len(values) > 3:
+        element_type, count, tag_count = values[:3].tolist()
+        width = 1 + tag_count + node_count(element_type)
+        length = 3 + count * width
+        if count < 0 or tag_count < 0 or length > len(values):
+            raise section.miscounted()
+        runs = _runs_with_one_header(values, length)
+        rows = runs[:, 3:].reshape(-1, width).astype(np.int64)
+        yield block(element_type, rows[:, 1 + tag_count :], rows[:, 1] if tag_count else None)
+        remaining, values = remaining - len(rows), values[runs.size :]
+    if remaining or len(values):
+        raise section.miscounted()
+
+
+def _runs_with_one_header(values: Indices, length: int) -> Indices:
+    """The leading records that repeat the first one's header: gmsh writes one per element."""
+    records = values[: len(values) // length * length].reshape(-1, length)
+    checked = 1
+    while checked < len(records):  # doubling keeps the whole search linear
+        differs = (records[checked : 2 * checked, :3] != records[0, :3]).any(axis=1)
+        if differs.any():
+            return records[: checked + differs.argmax()]
+        checked *= 2
+    return records
+
+
+def _counted_lines(section: Section) -> Lines:
+    lines = Lines(section.body, section.first_line)
+    if not len(lines) or lines.parse(0, 1)[0].tolist() != [len(lines) - 1]:
+        raise section.miscounted()
+    return lines
+
+
+def _counted_records(section: Section, record: np.dtype) -> tuple[int, np.ndarray]:
+    count, _, data = section.body.partition(b"\n")
+    whole = len(data) // record.itemsize
+    if not count.strip().isdigit() or len(count) > 20 or data[whole * record.itemsize :].strip():
+        raise section.miscounted()
+    return int(count), np.frombuffer(data, record, whole)

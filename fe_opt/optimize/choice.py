@@ -1,0 +1,49 @@
+"""What `method="auto"` stands for."""
+
+import numpy as np
+
+from fe_opt.parallel import dot, norm
+from fe_opt.reduced.fixed_point_sweeps import FixedPointSweeps
+from fe_opt.reduced.reduced_functional import ReducedFunctional
+
+# Past this condition number, Newton's CG takes longer than factorising the optimality system.
+_ILL_CONDITIONED = 5e4
+# The factors of that system take several times the memory of the PDE's.
+_MOST_STATE_UNKNOWNS = 300_000
+
+
+def choose_method(reduced: ReducedFunctional, is_plain: bool) -> str:
+    """`is_plain` says that there are no bounds, constraints or options. Collective."""
+    is_fixed_point = isinstance(reduced._sweeps, FixedPointSweeps)
+    # Hessian actions are cheap beside a state solve, unless they have to repeat it.
+    if is_fixed_point or not reduced._simulation.trajectory.keeps_all:
+        return "lbfgs"
+    if is_plain and _suits_one_factorisation(reduced) and _is_barely_regularised(reduced):
+        return "kkt"
+    return "newton"
+
+
+def _suits_one_factorisation(reduced: ReducedFunctional) -> bool:
+    chain, sweeps = reduced._simulation.chain, reduced._sweeps
+    return (
+        chain.is_plain_and_steady()
+        and sweeps.is_quadratic
+        and sweeps.cost.sums[0].instant.is_sum_of_forms
+        and all(space.mesh.topology.dim < 3 for space in chain.layout.spaces)
+        and reduced.comm.allreduce(chain.layout.size) <= _MOST_STATE_UNKNOWNS
+        and all(isinstance(control._inner, str) for control in reduced.controls)
+    )
+
+
+def _is_barely_regularised(reduced: ReducedFunctional) -> bool:
+    """Whether the cost holds ½α‖q‖², with α > 0 far below the curvature along the gradient."""
+    sweeps, space, comm = reduced._sweeps, reduced._space, reduced.comm
+    probe = reduced._metric.riesz(sweeps.derivative(), 1e-4)
+    weighted, direct = reduced._metric.apply(probe), np.zeros_like(probe)
+    space.add(direct, None, sweeps.cost.sums[0].instant.hessian_action(space.parts(probe, None)))
+    if (regularisation := dot(comm, probe, direct)) <= 0:
+        return False
+    alpha = regularisation / dot(comm, probe, weighted)
+    if norm(comm, direct - alpha * weighted) > 1e-8 * norm(comm, direct):
+        return False
+    return dot(comm, probe, sweeps.hessian_action(probe)) > _ILL_CONDITIONED * regularisation

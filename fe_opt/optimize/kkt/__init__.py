@@ -1,0 +1,1 @@
+"""Solving the optimality system for state, control and adjoint all at once."""

@@ -1,0 +1,114 @@
+"""The one entry point to all optimisers."""
+
+import contextlib
+import math
+import numbers
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fe_opt.errors import ProblemError
+from fe_opt.optimize.box import Box
+from fe_opt.optimize.drivers import Driver, driver_for
+from fe_opt.optimize.monitor import Callback, Monitor, Stop, Tolerance
+from fe_opt.optimize.result import Result
+from fe_opt.reduced.functional import Constraint
+from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.state_bounds import StateBounds
+
+
+def minimize(
+    reduced: ReducedFunctional,
+    *,
+    method: str = "auto",
+    constraints: Sequence[Constraint | StateBounds] = (),
+    rtol: float = 1e-6,
+    atol: float = 0.0,
+    max_iterations: int = 1000,
+    callback: Callback | None = None,
+    progress: bool = True,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Minimise from the present controls, and leave the optimum in controls and states.
+
+    It stops when the projected gradient, in the controls' norm, has fallen by `rtol` or below
+    `atol`, and constraints are met to `rtol` (at worst 1e-4) of their size; "kkt", when its three
+    equations hold to `rtol` of their terms. Stopping short warns, and leaves the last iterate. If
+    the state solve fails at a trial point, the step is shortened. Collective.
+
+    Args:
+        reduced: The functional. Controls that start outside their bounds are moved onto them.
+        method: "auto", "newton", "trust-region", "lbfgs", "projected-gradient", "kkt", "mma",
+            "ipopt", "tao:<type>" or "scipy:<name>".
+        constraints: Such as `f <= b`, `f >= b`, `f.equals(b)` and `StateBounds`.
+        rtol: The reduction of the projected gradient at which to stop.
+        atol: The size of the projected gradient at which to stop.
+        max_iterations: The most steps to take.
+        callback: Called on every rank with each new row of the history, while controls and
+            states hold that iterate.
+        progress: Whether rank 0 prints a line for each iterate.
+        petsc_options: Options for TAO, such as `tao_ls_type`; with "kkt", for its linear solver.
+
+    Raises:
+        ProblemError: An argument is faulty.
+        ConvergenceError: The state cannot be solved at the starting point.
+    """
+    if not isinstance(reduced, ReducedFunctional):
+        raise ProblemError(f"minimize takes a ReducedFunctional, not a {type(reduced).__name__}.")
+    _check_settings(rtol, atol, max_iterations, callback)
+    listed = _as_constraints(constraints)
+    tolerance, workspace = Tolerance(rtol, atol), reduced._simulation.workspace
+    workspace.refresh()
+    with workspace.scope() if listed else contextlib.nullcontext():
+        box, monitor = Box(reduced._space), Monitor(reduced, max_iterations, callback, progress)
+        name, driver = driver_for(reduced, method, box, listed, petsc_options, monitor)
+        reduced._space.write(box.clip(reduced._space.read()))
+        converged, reason = _run(driver, tolerance)
+        value, multipliers = driver.value(), driver.multipliers()
+    if not converged:
+        violation = monitor.history[-1].get("infeasibility", 0.0)
+        if violation > tolerance.feasibility:
+            reason += f"; the last iterate is infeasible, by {violation:.2g} of a constraint's size"
+        warnings.warn(f"minimize stopped short: {reason}", stacklevel=2)
+    return Result(
+        value=value,
+        converged=converged,
+        reason=reason,
+        iterations=len(monitor.history) - 1,
+        history=monitor.history,
+        counts=monitor.counts,
+        multipliers=multipliers,
+        method=name,
+    )
+
+
+def _run(driver: Driver, tolerance: Tolerance) -> tuple[bool, str]:
+    try:
+        if driver.run(tolerance):
+            return True, "the projected gradient met the tolerance"
+        return True, "the projected gradient is as small as round-off allows"
+    except Stop as stop:
+        return False, str(stop)
+    finally:
+        driver.go_back()
+
+
+def _as_constraints(given: Any) -> list[Constraint | StateBounds]:
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    for each in listed:
+        if not isinstance(each, Constraint | StateBounds):
+            raise ProblemError(
+                "A constraint is Functional(form) <= b, >= b or .equals(b), or StateBounds; "
+                f"not a {type(each).__name__}."
+            )
+    return listed
+
+
+def _check_settings(rtol: Any, atol: Any, max_iterations: Any, callback: Any) -> None:
+    for name, value in (("rtol", rtol), ("atol", atol)):
+        if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+            raise ProblemError(f"{name} must be a number that is not negative, not {value!r}.")
+    if not isinstance(max_iterations, numbers.Integral) or int(max_iterations) < 0:
+        raise ProblemError(f"max_iterations must be a whole number, not {max_iterations!r}.")
+    if callback is not None and not callable(callback):
+        raise ProblemError(f"callback must be a function, not {callback!r}.")

@@ -1,0 +1,91 @@
+"""The terms of an augmented Lagrangian, one for each constraint.
+
+For an excess c with multiplier λ and weight μ, the term is (m² − λ²) / 2μ. Here m = λ + μc for an
+equality, and max(0, λ + μc) for an inequality; m is also the next multiplier.
+"""
+
+from typing import Any, Protocol
+
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from fe_opt.optimize.limits import Limits
+from fe_opt.parallel import Array
+from fe_opt.reduced.functional import Constraint, Functional
+from fe_opt.reduced.metric import Metric
+from fe_opt.reduced.simulation import Simulation
+
+
+class Penalty(Protocol):
+    """One constraint's term. Every method is collective, and refers to the present controls."""
+
+    term: Functional
+    weight: fem.Constant
+
+    def linearised(self) -> tuple[float, Array]:
+        """The violation as one number, and a derivative that tells how it can be changed."""
+
+    def multiplier_norm(self) -> float:
+        """The size of the multiplier, in the units that go with `linearised`."""
+
+    def infeasibility(self) -> float:
+        """The violation, relative to the constraint's size."""
+
+    def update(self) -> float:
+        """Take the next multiplier. Return its change over μ, relative to the constraint's size."""
+
+    def multiplier(self) -> Any:
+        """The multiplier, for users."""
+
+
+def penalty_term(excess: Expr, multiplier: Expr, weight: Expr, is_equality: bool) -> Expr:
+    """The term, as UFL."""
+    # Written out, so that a large multiplier does not cancel the digits of a small excess.
+    active = (multiplier + weight / 2 * excess) * excess
+    if is_equality:
+        return active
+    return ufl.conditional(
+        multiplier + weight * excess > 0, active, -(multiplier**2) / (2 * weight)
+    )
+
+
+def new_constant(simulation: Simulation, value: float) -> fem.Constant:
+    """A scalar Constant on the problem's mesh."""
+    return fem.Constant(simulation.chain.layout.spaces[0].mesh, value)
+
+
+class FunctionalPenalty:
+    """The term of a constraint on a functional."""
+
+    def __init__(self, simulation: Simulation, metric: Metric, constraint: Constraint) -> None:
+        self._workspace = simulation.workspace
+        self._limit = Limits(simulation, metric, [constraint])
+        self._multiplier, self.weight = new_constant(simulation, 0.0), new_constant(simulation, 1.0)
+        self.term = constraint.excess.apply(
+            lambda excess: penalty_term(
+                excess, self._multiplier, self.weight, constraint.is_equality
+            )
+        )
+
+    def linearised(self) -> tuple[float, Array]:
+        self._limit.widen_sizes()
+        return self._limit.violations(self._limit.excess())[0], self._limit.normals()[0]
+
+    def multiplier_norm(self) -> float:
+        return abs(float(self._multiplier))
+
+    def infeasibility(self) -> float:
+        return self._limit.infeasibility(self._limit.excess())
+
+    def update(self) -> float:
+        self._limit.widen_sizes()
+        old, weight, change = float(self._multiplier), float(self.weight), self._limit.excess()[0]
+        if not self._limit.is_equality[0]:
+            change = max(change, -old / weight)
+        new = 0.0 if change == -old / weight else old + weight * change
+        self._workspace.set_constant(self._multiplier, new)
+        return abs(change) / (self._limit.sizes[0] or 1.0)
+
+    def multiplier(self) -> float:
+        return float(self._multiplier)

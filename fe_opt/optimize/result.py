@@ -1,0 +1,32 @@
+"""What an optimisation returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `minimize`, equal on all ranks. The optimum is in the controls and states.
+
+    Attributes:
+        value: The cost.
+        converged: Whether the stopping test was met.
+        reason: Why it stopped, in words.
+        iterations: How many steps were taken.
+        history: One dictionary for each iterate, the start included, with its `iteration`,
+            `objective`, `gradient_norm` and the `linear_solves` so far; under constraints also
+            its `infeasibility`.
+        counts: The work of this call, named as in `ReducedFunctional.counts`.
+        multipliers: One for each constraint, in order. For a constraint on a functional it is the
+            rate at which the cost falls as the bound is relaxed (or, for an equality, raised).
+        method: The method that ran, which `auto` has chosen.
+    """
+
+    value: float
+    converged: bool
+    reason: str
+    iterations: int
+    history: list[dict[str, float]] = field(repr=False)
+    counts: dict[str, int]
+    multipliers: list[Any]
+    method: str

@@ -1,0 +1,56 @@
+"""Drawing the course of an iteration, or of a quantity in time, on matplotlib axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from fe_opt.output.text import columns_of, printable
+from fe_opt.parallel import Array
+
+_MOST_MARKERS, _MOST_LEGEND_ENTRIES = 60, 10
+
+type History = Sequence[Mapping[str, float]]
+
+
+def draw_history(ax: Any, history: History, columns: Sequence[str]) -> None:
+    """Draw columns of a history. Stages follow one another, parted by dotted lines."""
+    iterations = np.array([row["iteration"] for row in history])
+    starts = np.flatnonzero(np.diff([row.get("stage", 1) for row in history])) + 1
+    for start in starts:
+        iterations[start:] += iterations[start - 1] - iterations[start]
+        ax.axvline(iterations[start], color="0.5", linestyle=":")
+    table = np.array([[row.get(key, np.nan) for key in columns] for row in history], dtype=float)
+    positive = table[np.isfinite(table) & (table > 0)]
+    if positive.size and not (table < 0).any() and positive.max() > 30 * positive.min():
+        ax.set_yscale("log", nonpositive="clip")
+        ax.set_ylim(positive.min() / 3, positive.max() * 3)
+        # The default labels are typeset as mathematics, which takes longer than a small solve.
+        ax.yaxis.set_major_formatter("{x:.0e}")
+        ax.minorticks_off()
+    labels = [key.replace("_", " ") for key in columns]
+    ax.plot(
+        np.insert(iterations, starts, iterations[starts]),
+        np.insert(table, starts, np.nan, axis=0),
+        marker="o" if len(history) <= _MOST_MARKERS else None,
+        markersize=4,
+        label=labels if len(labels) > 1 else labels[0],
+    )
+    if len(labels) > 1:
+        ax.legend()
+    ax.set_title(" and ".join(labels), parse_math=False)
+    ax.set_xlabel("iteration")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.grid(alpha=0.3)
+
+
+def draw_series(ax: Any, times: Array, name: str, values: Array) -> None:
+    """Draw a quantity against time, with a line for each of its entries."""
+    marker = "o" if len(times) <= _MOST_MARKERS else None
+    lines = ax.plot(times, values.reshape(len(times), -1), marker=marker, markersize=3)
+    if 1 < len(lines) <= _MOST_LEGEND_ENTRIES:
+        ax.legend(lines, columns_of("", values.shape[1:]), ncols=min(len(lines), 5))
+    ax.set_title(printable(name), parse_math=False, usetex=False)
+    ax.set_xlabel("time")
+    ax.grid(alpha=0.3)

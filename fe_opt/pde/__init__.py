@@ -1,0 +1,1 @@
+"""Boundary conditions and the state solve."""

@@ -1,0 +1,148 @@
+"""What steady and transient problems have in common: both are chains of equations."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import EntityMap
+
+from fe_opt.algebra.assembled import prepare
+from fe_opt.algebra.garbage import collect_cycles
+from fe_opt.algebra.variables import Layout, Variable, label, storage
+from fe_opt.algebra.workspace import Watch, Workspace
+from fe_opt.errors import ProblemError
+from fe_opt.parallel import Array
+from fe_opt.pde.dirichlet import resolve_condition
+from fe_opt.pde.equation import Equation
+from fe_opt.pde.progress import with_progress
+from fe_opt.pde.residual import Prescription, Residual
+from fe_opt.pde.statement import as_states
+from fe_opt.pde.storage import Trajectory
+from fe_opt.pde.timeline import Timeline
+
+
+class Chain:
+    """The equations Rₙ(uₙ; uₙ₋₁, q) = 0 of levels n = 0, 1, ... A steady problem has one.
+
+    Attributes:
+        layout: That of the states uₙ.
+        previous: That of the functions in which the forms read uₙ₋₁, if any.
+        timeline: The times of the levels, if they have any.
+        equations: The distinct equations; many levels may share one.
+    """
+
+    levels = 1
+    timeline: Timeline | None = None
+    previous: Layout | None = None
+
+    def __init__(
+        self,
+        u: fem.Function | Sequence[fem.Function],
+        entity_maps: Sequence[EntityMap] | None,
+        form_compiler_options: Mapping[str, Any] | None,
+        jit_options: Mapping[str, Any] | None,
+    ) -> None:
+        self.layout = Layout(as_states(u))
+        collect_cycles()
+        self.workspace = Workspace(
+            self.layout.comm,
+            list(entity_maps or ()),
+            form_compiler_options or {},
+            jit_options or {},
+        )
+        self.counts: Counter[str] = Counter()
+        self.equations: list[Equation] = []
+
+    def residual(self, forms: Sequence[ufl.Form], prescriptions: list[Prescription]) -> Residual:
+        """The residual of these forms, one for each state."""
+        prepared = [prepare(self.workspace, form) for form in forms]
+        return Residual(self.workspace, self.layout.variables, prepared, prescriptions)
+
+    def prescriptions(self, bcs: Any) -> list[Prescription]:
+        """What a user's `bcs` say."""
+        listed = bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+        return [resolve_condition(condition, self.layout.spaces) for condition in listed]
+
+    @property
+    def driven(self) -> list[Watch]:
+        """What `enter` writes, so that a user's values in it have no effect."""
+        return []
+
+    def trajectory(self) -> Trajectory:
+        """An empty store for one array a level."""
+        return Trajectory(self.levels)
+
+    def compile(self) -> None:
+        """Compile all that solving needs, so that no level has to."""
+        for equation in self.equations:
+            equation.compile()
+
+    def shown[T](self, visits: Iterable[T], name: str) -> Iterable[T]:
+        """One item for each level, with a progress bar if they are slow to come."""
+        return with_progress(visits, self.levels, name, self.layout.comm)
+
+    def is_plain_and_steady(self) -> bool:
+        """Whether it is steady, has no null space, and leaves the choice of solver to us."""
+        return False
+
+    def whole_equation(self, user: str) -> Equation:
+        """A new solver for all states together, for a `user` of regular, steady problems."""
+        raise ProblemError(f"{user} is for steady problems only.")
+
+    def step_of(self, level: int) -> int | None:
+        """The time step to which a level belongs."""
+        return self.timeline.step_of(level) if self.timeline else None
+
+    def check_control(self, variable: Variable, per_step: bool) -> None:
+        """Refuse a control that the chain cannot serve."""
+        if any(storage(variable) is storage(state) for state in self.layout.variables):
+            raise ProblemError(f"The state cannot be a control too, but {label(variable)} is.")
+
+    def enter(self, level: int, before: Array | None) -> Equation:
+        """Set up a level, given the solution of the one before."""
+        return self.equations[0]
+
+    def solve(self, level: int, before: Array | None) -> Array:
+        """Enter a level and solve it."""
+        raise NotImplementedError
+
+    def finish(self, final: Array) -> None:
+        """Leave the variables as they are at the end of a solve."""
+        self.workspace.assign(self.layout.split(final))
+
+    def remember(self) -> Any:
+        """All from which the next solve would start."""
+        return self.layout.read()
+
+    def recall(self, memory: Any) -> None:
+        """Go back to what `remember` gave."""
+        self.workspace.assign(self.layout.split(memory))
+
+
+class Model:
+    """The base of `PDE` and `TransientPDE`."""
+
+    _chain: Chain
+
+    @property
+    def states(self) -> tuple[fem.Function, ...]:
+        """The unknowns."""
+        return self._chain.layout.variables
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The communicator of the mesh."""
+        return self._chain.layout.comm
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The work done so far with the state operator, by solves and derivatives alike.
+
+        Setting up an iterative solver's preconditioner counts as a factorisation.
+        """
+        names = ("factorizations", "linear_solves", "linear_iterations", "nonlinear_iterations")
+        return {name: self._chain.counts[name] for name in names}

@@ -1,0 +1,109 @@
+"""Dirichlet conditions."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+
+from fe_opt.algebra.variables import cell_dofs, local_array
+from fe_opt.errors import ProblemError
+from fe_opt.parallel import anywhere
+from fe_opt.pde.interpolant import as_expression
+from fe_opt.pde.support import Support, Where, find_support, listed_dofs
+
+
+class Dirichlet:
+    """The condition u = value, imposed on the dofs of a part of the boundary. Collective.
+
+    The value is interpolated anew whenever something in it changes, and derivatives with respect
+    to controls in it are exact. Where conditions share a dof, the later one in `bcs` wins.
+
+    Args:
+        space: The state's space `V`, or a part of it such as `V.sub(0)`.
+        value: A number (for every component), a tuple, a `Function`, a `Constant` or a UFL
+            expression. A Python function of the coordinates is interpolated once, now.
+        on: None for the whole boundary; a marker `x -> bool` that holds at all vertices of the
+            boundary facets meant; `domain.boundary(...)`; or the coordinates of one or more
+            vertices to pin.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, value: Any, *, on: Where = None) -> None:
+        if not isinstance(space, fem.FunctionSpace):
+            raise ProblemError(
+                "Dirichlet takes the function space first, then the value; "
+                f"it got a {type(space).__name__}."
+            )
+        self.space = space
+        self.value = as_expression(space, value, "The value of a Dirichlet condition")
+        self._support = find_support(space, on)
+
+
+def resolve_condition(
+    condition: Any, spaces: list[fem.FunctionSpace]
+) -> tuple[int, fem.FunctionSpace, Any, Support]:
+    """The number of the state that a member of `bcs` constrains; its space, value and dofs."""
+    if isinstance(condition, Dirichlet):
+        block = block_of(condition.space._cpp_object, spaces, "a Dirichlet condition")
+        return block, condition.space, condition.value, condition._support
+    if not isinstance(condition, fem.DirichletBC):
+        raise ProblemError(
+            f"bcs holds Dirichlet or DOLFINx DirichletBC objects, not a {type(condition).__name__}."
+        )
+    block = block_of(condition.function_space, spaces, "a DirichletBC")
+    space = spaces[block]
+    for index in condition.function_space.component():
+        space = space.sub(index)
+    dofs, _ = condition.dof_indices()
+    if not anywhere(space.mesh.comm, len(dofs)):
+        raise ProblemError("The boundary of a DirichletBC is empty: it has no dofs on any rank.")
+    return block, space, _view_of_value(condition, space), listed_dofs(space, dofs)
+
+
+def block_of(space: Any, spaces: list[fem.FunctionSpace], role: str) -> int:
+    """The number of the state whose space contains a C++ function space."""
+    blocks = [i for i, each in enumerate(spaces) if each._cpp_object.contains(space)]
+    if not blocks:
+        raise ProblemError(
+            f"The space of {role} is not the state's space or a part of it. "
+            "For a part, use V.sub(i) as it is, without collapsing it."
+        )
+    if len(blocks) > 1:
+        raise ProblemError(
+            f"The space of {role} fits several states, as they share it. "
+            "Give each state a space of its own, with V.clone()."
+        )
+    return blocks[0]
+
+
+def _view_of_value(condition: fem.DirichletBC, space: fem.FunctionSpace) -> Any:
+    """A DirichletBC keeps only the C++ side of its value, which may well be a control."""
+    value = condition.g
+    if not hasattr(value, "function_space"):
+        constant = fem.Constant(space.mesh, np.zeros(space.value_shape))
+        if constant.value.shape != value.value.shape:
+            raise ProblemError(
+                f"The value of a DirichletBC has shape {value.value.shape}, "
+                f"but its space has {space.value_shape}."
+            )
+        constant._cpp_object = value
+        return constant
+    home = fem.FunctionSpace(space.mesh, space.ufl_element(), value.function_space)
+    view = fem.Function(home, la.Vector(value.x), name=value.name)
+    _check_pairing(condition, space, view)
+    return view
+
+
+def _check_pairing(
+    condition: fem.DirichletBC, space: fem.FunctionSpace, view: fem.Function
+) -> None:
+    """DOLFINx lets any dof take its value from any other; we interpolate instead."""
+    values, index_map = local_array(view), space.dofmap.index_map
+    size = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
+    sources, kept = np.full(size, -1.0), values.copy()
+    values[:] = np.arange(len(values))
+    condition.set(sources)
+    values[:] = kept
+    support = listed_dofs(space, condition.dof_indices()[0])
+    targets, expected = (cell_dofs(each, support.cells) for each in (space, view.function_space))
+    if anywhere(space.mesh.comm, (sources[targets] != expected)[support.selected].any()):
+        raise ProblemError("A DirichletBC pairs dofs that lie at different places: use Dirichlet.")

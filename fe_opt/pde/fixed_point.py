@@ -1,0 +1,89 @@
+"""The state solve as the fixed-point iteration y ← G(y, q) = y − P·R(y, q), and G's derivatives.
+
+P is the inverse Jacobian at y; or, if frozen, that of the free dofs at the starting guess.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_opt.algebra.differentiable import Parts, accumulate
+from fe_opt.algebra.variables import Variable
+from fe_opt.errors import ConvergenceError
+from fe_opt.parallel import Array, norm
+from fe_opt.pde.equation import Equation
+
+
+@dataclass(frozen=True)
+class Pullback:
+    """G_yᵀλ and G_qᵀλ, with the μ = Pᵀλ that they were made from."""
+
+    state: Array
+    controls: Parts
+    multiplier: Array
+
+
+class FixedPointMap:
+    """G, for the present controls once `begin` has been called. Every method is collective."""
+
+    def __init__(self, equation: Equation, start: Array, is_frozen: bool) -> None:
+        self._equation, self._residual = equation, equation.residual
+        self._layout, self._free = equation.residual.layout, equation.residual.free
+        self.start, self._is_frozen = start, is_frozen
+
+    def begin(self) -> None:
+        """Freeze P, if it is to be."""
+        if self._is_frozen:
+            self._equation.assign(self.start)
+            self._frozen = self._equation.free_solver()
+
+    def residual(self, y: Array) -> Array:
+        """R(y), with the states left at y."""
+        self._equation.assign(y)
+        with np.errstate(all="ignore"):
+            result = np.where(
+                self._free, self._residual.interior(), y - self._residual.prescribed()
+            )
+        if not np.isfinite(norm(self._layout.comm, result)):
+            raise ConvergenceError(
+                "The fixed-point iteration diverged: its residual is not finite."
+            )
+        return result
+
+    def correction(self, y: Array) -> Array:
+        """P·R(y), which is y − G(y)."""
+        residual = self.residual(y)
+        if not self._is_frozen:
+            return self._equation.solve_tangent(residual)
+        return np.where(self._free, self._frozen.solve(self._free * residual), residual)
+
+    def precondition_transposed(self, y: Array, dual: Array) -> Array:
+        """Pᵀ·dual."""
+        self._equation.assign(y)
+        if not self._is_frozen:
+            return self._equation.solve_adjoint(dual)
+        return np.where(self._free, self._frozen.solve_transposed(self._free * dual), dual)
+
+    def residual_transposed(
+        self, y: Array, dual: Array, controls: Sequence[Variable]
+    ) -> tuple[Array, Parts]:
+        """R_yᵀ·dual and R_qᵀ·dual."""
+        self._equation.assign(y)
+        parts = self._residual.apply_transposed(dual, [*self._layout.variables, *controls])
+        return self._layout.join(parts) + ~self._free * dual, parts
+
+    def pull_back(
+        self, y: Array, correction: Array, dual: Array, controls: Sequence[Variable]
+    ) -> Pullback:
+        """G′(y)ᵀ·λ. Since P′ = −P·K′·P, it holds the second derivatives of μ·R along P·R."""
+        multiplier = self.precondition_transposed(y, dual)
+        through_state, parts = self.residual_transposed(y, multiplier, controls)
+        if self._is_frozen:
+            self._equation.assign(self.start)
+            weights, along, variables = self._free * multiplier, self._free * correction, controls
+        else:
+            weights, along, variables = multiplier, correction, [*self._layout.variables, *controls]
+        bends = self._residual.hessian_action(weights, variables, self._layout.split(along))
+        state = dual - through_state + self._layout.join(bends)
+        return Pullback(state, accumulate(bends, parts, -1.0), multiplier)

@@ -1,0 +1,85 @@
+"""Solving with K = ∂R/∂u and with its transpose, factorising only when K has changed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_opt.algebra.attempts import Setting
+from fe_opt.algebra.linear_solver import LinearSolver
+from fe_opt.algebra.workspace import Stamp, stamp
+from fe_opt.parallel import Array, anywhere
+from fe_opt.pde.nullspace import BorderedSolver, NullSpace
+from fe_opt.pde.residual import Residual
+from fe_opt.pde.state_operator import StateOperator
+
+
+@dataclass
+class Factorised:
+    """The solvers' matrix for one set of inputs, and a solver for the free dofs."""
+
+    stamp: Stamp
+    mat: PETSc.Mat
+    plain: LinearSolver
+    solver: LinearSolver | BorderedSolver
+
+
+class Jacobian:
+    """K has the rows of A on free dofs, and those of the identity on Dirichlet dofs.
+
+    Up to `kept` factorisations are held, for time schemes that alternate between operators.
+    Every method is collective.
+    """
+
+    def __init__(
+        self,
+        residual: Residual,
+        operator: StateOperator,
+        nullspace: NullSpace | None,
+        setting: Setting,
+        kept: int = 1,
+    ) -> None:
+        self._free, self._comm = residual.free, residual.layout.comm
+        self._operator, self._nullspace = operator, nullspace
+        self._setting, self._kept = setting, kept
+        self._watches = list(
+            dict.fromkeys(operator.watches + (nullspace.watches if nullspace else []))
+        )
+        self._factorised: list[Factorised] = []
+
+    def factorised(self) -> Factorised:
+        """The solver for the present values."""
+        now = stamp(self._watches)
+        for entry in self._factorised:
+            if entry.stamp == now:
+                return entry
+        old = self._factorised.pop(0) if len(self._factorised) == self._kept else None
+        border = self._nullspace.border() if self._nullspace else None
+        diagonal = (~self._free).astype(float)
+        if border:
+            diagonal += border.springs(self.apply_free)
+        mat = self._operator.constrained(diagonal, old and old.mat)
+        if old and old.mat is mat:
+            plain = old.plain
+            plain.update()
+        else:
+            plain = LinearSolver(mat, self._setting)
+        solver = BorderedSolver(plain, border) if border else plain
+        self._factorised.append(Factorised(now, mat, plain, solver))
+        return self._factorised[-1]
+
+    def apply_free(self, x: Array) -> Array:
+        """A·x, between the free dofs."""
+        return self._free * self._operator.apply(self._free * x)
+
+    def solve(self, b: Array) -> Array:
+        """K⁻¹·b."""
+        fixed = np.where(self._free, 0.0, b)
+        if anywhere(self._comm, fixed.any()):
+            b = b - self._operator.apply(fixed)
+        return np.where(self._free, self.factorised().solver.solve(self._free * b), fixed)
+
+    def solve_transposed(self, b: Array, *, free_only: bool) -> Array:
+        """K⁻ᵀ·b. Its Dirichlet entries cost a product, and are zero with `free_only`."""
+        z = self._free * self.factorised().solver.solve_transposed(self._free * b)
+        return z if free_only else np.where(self._free, z, b - self._operator.apply_transposed(z))

@@ -1,0 +1,169 @@
+"""Equations that fix their solution only up to a few known modes N.
+
+We solve the bordered system A·x + C·λ = b, Cᵀ·x = 0, where C is the mass matrix times N. So the
+solution is L²-orthogonal to the modes, and the part of the load that no solution can balance is
+removed. The border is eliminated by hand, around a matrix made regular by springs on a few dofs.
+That works with every linear solver, and needs no null vectors of the transpose.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fe_opt.algebra.assembled import Matrix, prepare
+from fe_opt.algebra.linear_solver import LinearSolver
+from fe_opt.errors import ProblemError
+from fe_opt.parallel import Array, largest, total
+from fe_opt.pde.dirichlet import block_of
+from fe_opt.pde.interpolant import as_expression
+from fe_opt.pde.residual import Residual
+from fe_opt.pde.support import whole_space
+
+
+class NullSpace:
+    """The modes that a user has declared. Every method is collective."""
+
+    def __init__(self, residual: Residual, declared: Any) -> None:
+        self._residual, self._comm = residual, residual.layout.comm
+        workspace, spaces = residual.workspace, residual.layout.spaces
+        self.watches = [workspace.watch_mesh(space.ufl_domain()) for space in spaces]
+        self._modes: list[Callable[[], Array]] = []
+        for item in declared if isinstance(declared, list | tuple) else [declared]:
+            self._add(item)
+        products = [
+            ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+            for space in spaces
+        ]
+        self._masses = [Matrix(workspace, prepare(workspace, product)) for product in products]
+
+    def _add(self, item: Any) -> None:
+        layout = self._residual.layout
+        if isinstance(item, PETSc.NullSpace):
+            arrays = [vector.array_r.copy() for vector in item.getVecs()]
+            arrays += [np.ones(layout.size)] * item.hasConstant()
+            if self._comm.allreduce(any(len(array) != layout.size for array in arrays)):
+                raise ProblemError("The vectors of the null space do not have the state's size.")
+            self._modes += [array.copy for array in arrays]
+        elif isinstance(item, fem.FunctionSpace):
+            for index in np.ndindex(item.value_shape):
+                unit = np.zeros(item.value_shape)
+                unit[index] = 1.0
+                self._add_interpolant(item, unit)
+        elif isinstance(item, fem.Function) and len(layout.spaces) > 1:
+            self._add_interpolant(item.function_space, item)
+        elif len(layout.spaces) == 1:
+            self._add_interpolant(layout.spaces[0], item)
+        else:
+            raise ProblemError("With several states, a null space is given by spaces or Functions.")
+
+    def _add_interpolant(self, space: fem.FunctionSpace, value: Any) -> None:
+        layout = self._residual.layout
+        block = block_of(space._cpp_object, layout.spaces, "a null space")
+        expression = as_expression(space, value, "A mode of the null space")
+        prescription = (block, space, expression, whole_space(space))
+        mode = Residual(self._residual.workspace, layout.variables, (), [prescription])
+        self.watches += mode.watches
+        self._modes.append(mode.prescribed)
+
+    def border(self) -> "Border":
+        """The border for the present values."""
+        return self._residual.workspace.cached(id(self), self.watches, self._border)
+
+    def _border(self) -> "Border":
+        layout = self._residual.layout
+        modes = np.array([mode() for mode in self._modes]).reshape(len(self._modes), layout.size)
+        if largest(self._comm, modes[:, ~self._residual.free]) > 1e-10 * largest(self._comm, modes):
+            raise ProblemError("A mode of the null space does not vanish where a condition holds.")
+        weighted = [
+            np.concatenate(
+                [m.apply(mode[s]) for m, s in zip(self._masses, layout.slices, strict=True)]
+            )
+            for mode in modes
+        ]
+        return Border(self._comm, modes, np.array(weighted) * self._residual.free)
+
+
+class Border:
+    """The rows `modes` (Nᵀ) and `weighted` (Cᵀ), and the dofs that get springs."""
+
+    def __init__(self, comm: Any, modes: Array, weighted: Array) -> None:
+        self.comm, self.modes, self.weighted = comm, modes, weighted
+        gram = total(comm, modes @ weighted.T)
+        scale = np.sqrt(np.abs(np.diag(gram)))
+        if scale.min() == 0 or np.linalg.cond(gram / np.outer(scale, scale)) > 1e12:
+            raise ProblemError("The modes of the null space are zero or linearly dependent.")
+        self._gram = gram
+        self.pins = self._choose_pins()
+
+    def _choose_pins(self) -> Array:
+        """Unit vectors, as rows, of dofs at which the modes are far from dependent."""
+        count, size = self.modes.shape
+        best = _pivots(self.modes)
+        offers = self.comm.allgather(self.modes[:, best])
+        first = sum(offer.shape[1] for offer in offers[: self.comm.rank])
+        pins = np.zeros((count, size))
+        for row, winner in enumerate(_pivots(np.hstack(offers)) - first):
+            if 0 <= winner < len(best):
+                pins[row, best[winner]] = 1.0
+        return pins
+
+    def springs(self, apply: Callable[[Array], Array]) -> Array:
+        """The diagonal that makes the matrix regular, after checking that it needs one."""
+        probe = 1 + np.random.default_rng(self.comm.rank).random(self.modes.shape[1:])
+        typical = largest(self.comm, apply(probe))
+        for mode in self.modes:
+            if largest(self.comm, apply(mode)) > 1e-8 * typical * largest(self.comm, mode):
+                raise ProblemError(
+                    "The residual does change along a mode of the declared null space."
+                )
+        diagonal = np.zeros_like(probe)
+        for pin in self.pins:
+            column = apply(pin)
+            entry = float(total(self.comm, np.array([column @ pin]))[0])
+            # The zero block of a saddle point has a negative Schur complement.
+            diagonal += pin * (entry or -largest(self.comm, column))
+        return diagonal
+
+    def normalise(self, x: Array) -> Array:
+        """`x` without its component along the modes."""
+        return x - self.weights(self._gram.T, self.weighted, x) @ self.modes
+
+    def balance(self, b: Array) -> Array:
+        """`b` without its component along C."""
+        return b - self.weights(self._gram, self.modes, b) @ self.weighted
+
+    def weights(self, matrix: Array, rows: Array, x: Array) -> Array:
+        """matrix⁻¹ · rows · x."""
+        return np.linalg.solve(matrix, total(self.comm, rows @ x))
+
+
+class BorderedSolver:
+    """Solves the bordered system, given a solver for the matrix with springs."""
+
+    def __init__(self, solver: LinearSolver, border: Border) -> None:
+        self._solver, self._border = solver, border
+        self._responses = np.array([solver.solve(row) for row in border.weighted])
+        self._at_pins = total(border.comm, border.pins @ self._responses.T)
+
+    def solve(self, b: Array) -> Array:
+        """Choose λ so that the springs carry no load."""
+        border, x = self._border, self._solver.solve(b)
+        return border.normalise(x - border.weights(self._at_pins, border.pins, x) @ self._responses)
+
+    def solve_transposed(self, b: Array) -> Array:
+        """The steps of `solve`, transposed and in reverse."""
+        border, b = self._border, self._border.balance(b)
+        b = b - border.weights(self._at_pins.T, self._responses, b) @ border.pins
+        return self._solver.solve_transposed(b)
+
+
+def _pivots(matrix: Array) -> Array:
+    import scipy.linalg
+
+    if matrix.shape[1] == 0:
+        return np.zeros(0, dtype=int)
+    return scipy.linalg.qr(matrix, mode="r", pivoting=True)[1][: len(matrix)]

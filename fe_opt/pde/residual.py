@@ -1,0 +1,159 @@
+"""The discrete equation R(u; q) = 0, and its derivatives with respect to anything but u.
+
+On a free dof R is the user's form F. On a Dirichlet dof it is u − g(q), so data that depend on
+a control need no treatment of their own.
+"""
+
+import copy
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fe_opt.algebra.differentiable import LinearForm, Parts, ScalarForm, accumulate
+from fe_opt.algebra.variables import Layout, Variable, label
+from fe_opt.algebra.workspace import Watch, Workspace
+from fe_opt.errors import ProblemError
+from fe_opt.parallel import Array, Flags, anywhere
+from fe_opt.pde.interpolant import Term, interpolate
+from fe_opt.pde.support import Support
+
+type Prescription = tuple[int, fem.FunctionSpace, Any, Support]
+
+
+class Residual:
+    """R as a vector in the layout of the states. Every method is collective.
+
+    Args:
+        workspace: The one with which the forms were prepared.
+        states: The unknowns u.
+        forms: F, as one form for each state. With none, all dofs must be prescribed.
+        prescriptions: The state, space, value and dofs of each condition; later ones win.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        states: Sequence[fem.Function],
+        forms: Sequence[ufl.Form],
+        prescriptions: Sequence[Prescription],
+    ) -> None:
+        self.workspace = workspace
+        layout = Layout(states)
+        free = [np.ones(rows.stop - rows.start, dtype=bool) for rows in layout.slices]
+        data: list[list[Term]] = [[] for _ in states]
+        for block, space, value, support in reversed(prescriptions):
+            terms, reached = interpolate(workspace, space, value, support)
+            data[block] += [replace(term, scale=-term.scale * free[block]) for term in terms]
+            free[block] &= ~reached
+        self._arrange(layout, [LinearForm(workspace, form) for form in forms], free, data)
+        for state in states:
+            if self.prescribes_with(state):
+                raise ProblemError(
+                    f"A prescribed value holds the state, {label(state)}. Use a copy of it; or, "
+                    "for a condition that couples unknowns, add terms to the residual."
+                )
+
+    def _arrange(
+        self, layout: Layout, forms: list[LinearForm], free: list[Flags], data: list[list[Term]]
+    ) -> None:
+        self.layout, self.forms, self.free = layout, forms, np.concatenate(free)
+        self._blocks = list(zip(free, data, strict=True))
+        self._data = [(rows, t) for rows, ts in zip(layout.slices, data, strict=True) for t in ts]
+        self._terms = self._data + [
+            (rows, Term(form, flags.astype(float)))
+            for rows, form, flags in zip(layout.slices, forms, free, strict=False)
+        ]
+        self.has_free_dofs = anywhere(layout.comm, self.free.any())
+        self.is_linear = all(form.degree_in(layout.variables) <= 1 for form in forms)
+
+    def part(self, blocks: Sequence[int]) -> "Residual":
+        """The equations of some of the states, for which the others are data."""
+        part = copy.copy(self)
+        free, data = zip(*(self._blocks[block] for block in blocks), strict=True)
+        layout = Layout([self.layout.variables[block] for block in blocks])
+        part._arrange(layout, [self.forms[block] for block in blocks], list(free), list(data))
+        return part
+
+    def compile(self, variables: Sequence[Variable] = (), order: int = 0) -> None:
+        """Compile R, and all that its derivatives in `variables` up to `order` need."""
+        for _, term in self._terms:
+            term.form.compile(variables, order)
+
+    @property
+    def watches(self) -> list[Watch]:
+        """All on which R depends."""
+        every = [watch for _, term in self._terms for watch in term.form.vector.watches]
+        return list(dict.fromkeys(every))
+
+    def prescribes_with(self, variable: Variable) -> bool:
+        """Whether g holds the variable."""
+        watch = self.workspace.watch(variable)
+        return any(watch in term.form.vector.watches for _, term in self._data)
+
+    def interior(self) -> Array:
+        """F on the free dofs, and zero on the others."""
+        result = np.concatenate([form.vector.array() for form in self.forms])
+        return np.where(self.free, result, 0.0)
+
+    def prescribed(self) -> Array:
+        """g on the Dirichlet dofs, and zero on the others."""
+        result = np.zeros(self.layout.size)
+        for rows, term in self._data:
+            result[rows] -= term.spread(term.form.vector.array())
+        return result
+
+    def apply(self, direction: Parts) -> Array:
+        """Σ ∂R/∂x · δx over the variables x of `direction`."""
+        result = np.zeros(self.layout.size)
+        for rows, term in self._terms:
+            for variable, step in direction.items():
+                if jacobian := term.form.jacobian(variable):
+                    result[rows] += term.spread(jacobian.apply(step))
+        return result
+
+    def apply_transposed(self, adjoint: Array, variables: Iterable[Variable]) -> Parts:
+        """(∂R/∂x)ᵀ · z for each of `variables`."""
+        result: Parts = {}
+        for variable in variables:
+            for rows, term in self._terms:
+                if jacobian := term.form.jacobian(variable):
+                    weights = term.gather(adjoint[rows])
+                    accumulate(result, {variable: jacobian.apply_transposed(weights)})
+        return result
+
+    def hessian_action(
+        self, adjoint: Array, variables: Sequence[Variable], direction: Parts
+    ) -> Parts:
+        """The Hessian of z·R applied to `direction`. Here `variables` may include the states."""
+        result: Parts = {}
+        for form in self.weighted_forms(adjoint, [*variables, *direction]):
+            accumulate(result, form.hessian_action(variables, direction))
+        return result
+
+    def weighted_forms(self, adjoint: Array, variables: Sequence[Variable]) -> list[ScalarForm]:
+        """The terms of z·R that have second derivatives in `variables`."""
+        return [
+            term.form.weighted(term.gather(adjoint[rows]))
+            for rows, term in self._terms
+            if term.form.degree_in(variables) > 1
+        ]
+
+    def jacobian_blocks(
+        self, variables: Sequence[Variable]
+    ) -> Iterator[tuple[int, Variable, PETSc.Mat]]:
+        """Matrices that add up to what `apply` does, each with the state whose rows it has."""
+        for (rows, term), variable in itertools.product(self._terms, variables):
+            block = next(i for i, each in enumerate(self.layout.slices) if each is rows)
+            jacobian = term.form.jacobian(variable)
+            for factor, part in jacobian.parts() if jacobian else ():
+                yield block, variable, term.spread_matrix(part.mat, factor)
+
+    def degree_in(self, variables: Sequence[Variable]) -> float:
+        """The polynomial degree of R, jointly in `variables`."""
+        return max((term.form.degree_in(variables) for _, term in self._terms), default=0)

@@ -1,0 +1,205 @@
+"""A = ∂F/∂u, assembled or matrix-free, and the matrix that solvers see.
+
+That matrix is A on the free dofs plus a diagonal, which keeps any symmetry of A.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fe_opt.algebra.assembled import Vector
+from fe_opt.algebra.differentiable import Parts, accumulate
+from fe_opt.algebra.sparse import Concatenation, empty_matrix, entries_of
+from fe_opt.algebra.variables import Layout
+from fe_opt.algebra.workspace import Watch
+from fe_opt.parallel import Array, Flags, Indices
+from fe_opt.pde.residual import Residual
+from fe_opt.symbolic.derivatives import differentiate, is_zero
+
+
+class AssembledOperator:
+    """A as one matrix for each pair of states that are coupled."""
+
+    def __init__(self, residual: Residual) -> None:
+        self._layout, self._free = residual.layout, residual.free
+        self._is_linear = residual.is_linear
+        self._blocks = [
+            (row, column, block)
+            for row, form in enumerate(residual.forms)
+            for column, state in enumerate(self._layout.variables)
+            if (block := form.jacobian(state))
+        ]
+        self.watches: list[Watch] = [w for *_, block in self._blocks for w in block.watches]
+
+    def compile(self) -> None:
+        """Compile now, rather than at first use."""
+        for *_, block in self._blocks:
+            block.compile()
+
+    def apply(self, x: Array) -> Array:
+        """A·x, with no regard to Dirichlet conditions."""
+        result, slices = np.zeros_like(x), self._layout.slices
+        for row, column, block in self._blocks:
+            result[slices[row]] += block.apply(x[slices[column]])
+        return result
+
+    def apply_transposed(self, y: Array) -> Array:
+        """Aᵀ·y, with no regard to Dirichlet conditions."""
+        result, slices = np.zeros_like(y), self._layout.slices
+        for row, column, block in self._blocks:
+            result[slices[column]] += block.apply_transposed(y[slices[row]])
+        return result
+
+    def constrained(self, diagonal: Array, recycled: PETSc.Mat | None) -> PETSc.Mat:
+        """The solvers' matrix. It is `recycled` if that fits, so that its analysis is reused."""
+        parts = [(i, j, *part) for i, j, block in self._blocks for part in block.parts()]
+        values = [factor * part.mat.getValuesCSR()[2] for *_, factor, part in parts]
+        # Only blocks that couple two meshes can change their pattern, as the meshes move.
+        pattern = [block.geometry for *_, block in self._blocks]
+        if recycled is not None and recycled.getAttr("pattern") == pattern:
+            recycled.setValuesCOO(np.concatenate([*values, diagonal]))
+            return recycled
+        layout = self._layout
+        is_scalar = len(layout.spaces) == 1 and not layout.spaces[0].value_shape
+        # A linear operator seldom changes, and solvers profit from the gaps in its pattern.
+        prune = self._is_linear and recycled is None and is_scalar
+        numbering = Concatenation(layout.comm, [rows.stop - rows.start for rows in layout.slices])
+        own = np.arange(numbering.first, numbering.first + layout.size, dtype=PETSc.IntType)
+        rows: list[Indices] = []
+        columns: list[Indices] = []
+        for index, (i, j, _, part) in enumerate(parts):
+            local_rows, block_columns, entries = entries_of(part.mat)
+            local_rows += layout.slices[i].start
+            free = _at_columns(part.mat, self._free[layout.slices[j]], block_columns)
+            kept = self._free[local_rows] & free
+            rows.append(np.where(kept, own[local_rows], -1))
+            columns.append(numbering.renumber(j, block_columns))
+            if prune:
+                kept &= ~_is_round_off(part.mat, local_rows, block_columns, entries)
+                rows[-1], columns[-1], values[index] = (
+                    rows[-1][kept],
+                    columns[-1][kept],
+                    values[index][kept],
+                )
+        block_size = layout.spaces[0].dofmap.index_map_bs if len(layout.spaces) == 1 else 1
+        all_rows, all_columns = np.concatenate([*rows, own]), np.concatenate([*columns, own])
+        mat = empty_matrix(
+            layout.comm, (layout.size, layout.size), all_rows, all_columns, block_size
+        )
+        mat.setAttr("pattern", None if prune else pattern)
+        mat.setValuesCOO(np.concatenate([*values, diagonal]))
+        return mat
+
+
+def _is_round_off(mat: PETSc.Mat, rows: Indices, columns: Indices, entries: Array) -> Flags:
+    """Which entries are lost beside the diagonal of both their row and their column."""
+    limits = 1e-15 * np.abs(mat.getDiagonal().array_r)
+    sizes = np.abs(entries)
+    return (sizes <= limits[rows]) & (sizes <= _at_columns(mat, limits, columns))
+
+
+def _at_columns[T: np.generic](mat: PETSc.Mat, array: NDArray[T], columns: Indices) -> NDArray[T]:
+    """An array that is distributed like a matrix's columns, at any global `columns`."""
+    if mat.comm.size == 1:
+        return array[columns]
+    first, last = mat.getOwnershipRangeColumn()
+    is_own = (columns >= first) & (columns < last)
+    result = np.zeros(len(columns), dtype=array.dtype)
+    result[is_own] = array[columns[is_own] - first]
+    source = mat.createVecRight()
+    source.array_w[:] = array
+    wanted = PETSc.IS().createGeneral(columns[~is_own], PETSc.COMM_SELF)
+    target = PETSc.Vec().createSeq(wanted.getSize())
+    PETSc.Scatter().create(source, wanted, target, None).scatter(source, target)
+    result[~is_own] = target.array_r
+    return result
+
+
+class MatrixFreeOperator:
+    """A as kernels for its action, its transposed action and its diagonal."""
+
+    def __init__(self, residual: Residual) -> None:
+        self._residual, workspace, states = residual, residual.workspace, residual.layout.variables
+        workspace.is_matrix_free = True
+        self._direction = Layout([fem.Function(state.function_space) for state in states])
+        self._actions = [
+            (rows, Vector(workspace, action))
+            for rows, form in zip(residual.layout.slices, residual.forms, strict=True)
+            for state, step in zip(states, self._direction.variables, strict=True)
+            if not is_zero(action := differentiate(form.form, state, step))
+        ]
+        steps = [workspace.watch(step) for step in self._direction.variables]
+        self.watches = [w for _, action in self._actions for w in action.watches if w not in steps]
+        options = {**workspace.form_compiler_options, "part": "diagonal"}
+        diagonal_only = replace(workspace.fork(), form_compiler_options=options)
+        self._diagonals = {
+            state: Vector(diagonal_only, block.form)
+            for state, form in zip(states, residual.forms, strict=True)
+            if (block := form.jacobian(state))
+        }
+
+    def compile(self) -> None:
+        """Compile now, rather than at first use."""
+        for vector in (*self._diagonals.values(), *(action for _, action in self._actions)):
+            vector.compile()
+        self.apply_transposed(np.zeros(self._direction.size))
+
+    def apply(self, x: Array) -> Array:
+        """A·x, with no regard to Dirichlet conditions."""
+        self._residual.workspace.assign(self._direction.split(x))
+        result = np.zeros_like(x)
+        for rows, action in self._actions:
+            result[rows] += action.array()
+        return result
+
+    def apply_transposed(self, y: Array) -> Array:
+        """Aᵀ·y, with no regard to Dirichlet conditions."""
+        layout = self._residual.layout
+        result: Parts = {}
+        for rows, form in zip(layout.slices, self._residual.forms, strict=True):
+            accumulate(result, form.weighted(y[rows]).gradient(layout.variables))
+        return layout.join(result)
+
+    def constrained(self, diagonal: Array, recycled: PETSc.Mat | None) -> PETSc.Mat:
+        """The solvers' matrix, as a shell that follows the state."""
+        own = self._residual.layout.join({s: v.array() for s, v in self._diagonals.items()})
+        free, comm = self._residual.free, self._residual.layout.comm
+        return _Shell(self.apply, self.apply_transposed, free, diagonal, own, comm).as_mat()
+
+
+@dataclass
+class _Shell:
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+    free: Flags
+    shift: Array
+    diagonal: Array
+    comm: MPI.Comm
+
+    def as_mat(self) -> PETSc.Mat:
+        sizes = (len(self.free), PETSc.DETERMINE)
+        return PETSc.Mat().createPython((sizes, sizes), self, self.comm).setUp()
+
+    def transposed(self) -> PETSc.Mat:
+        return replace(self, forward=self.backward, backward=self.forward).as_mat()
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._product(self.forward, x.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._product(self.backward, x.array_r)
+
+    def getDiagonal(self, _: PETSc.Mat, result: PETSc.Vec) -> None:
+        result.array_w[:] = self.free * self.diagonal + self.shift
+
+    def _product(self, apply: Callable[[Array], Array], x: Array) -> Array:
+        return self.free * apply(self.free * x) + self.shift * x
+
+
+type StateOperator = AssembledOperator | MatrixFreeOperator

@@ -1,0 +1,117 @@
+"""Checking a user's residual and states, and sorting the residual by test function."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from fe_opt.algebra.variables import label, resolve_views, storage
+from fe_opt.errors import ProblemError
+from fe_opt.symbolic.derivatives import differentiate, expand
+from fe_opt.symbolic.structure import Symbolic, arguments, degrees, inputs
+from fe_opt.symbolic.time_markers import reject_time_derivatives
+
+
+def as_states(u: Any) -> tuple[fem.Function, ...]:
+    """The unknowns of a PDE, as a tuple."""
+    states = tuple(u) if isinstance(u, list | tuple) else (u,)
+    for state in states or (None,):
+        if not isinstance(state, fem.Function):
+            raise ProblemError(
+                f"The state is a Function or a list of them, not a {type(state).__name__}. "
+                "Write the residual with that Function, even if the problem is linear."
+            )
+        if len(state.function_space.component()):
+            raise ProblemError(f"The state must be a whole Function, but {label(state)} is a part.")
+    if len({id(storage(state)) for state in states}) < len(states):
+        raise ProblemError("The same Function is listed twice as a state.")
+    return states
+
+
+def listed_forms(residual: Any, states: Sequence[fem.Function]) -> list[ufl.Form]:
+    """A user's residual as a list: of one form, or of one for each state."""
+    is_listed = isinstance(residual, list | tuple)
+    if is_listed and len(residual) != len(states):
+        raise ProblemError(f"There are {len(residual)} residuals for {len(states)} states.")
+    forms = list(residual) if is_listed else [residual]
+    for form in forms:
+        if isinstance(form, ufl.equation.Equation):
+            raise ProblemError("Give the residual alone, not an equation: for a == L, it is a − L.")
+        if not isinstance(form, ufl.Form):
+            hint = " Multiply it by a measure, such as dx." * isinstance(form, ufl.core.expr.Expr)
+            raise ProblemError(f"The residual is a UFL form, not a {type(form).__name__}.{hint}")
+    return forms
+
+
+def residual_blocks(
+    forms: list[ufl.Form], states: Sequence[fem.Function], operands: Iterable[Symbolic] = ()
+) -> list[ufl.Form]:
+    """One expanded form for each state, tested in that state's space.
+
+    `operands` are those of time derivatives, which the forms do not show.
+    """
+    blocks = [ufl.Form([]) for _ in states]
+    for position, given in enumerate(forms):
+        form = _checked(given)
+        for state in states:
+            form = resolve_views(form, state)
+        tests = arguments(form)
+        # UFL cannot hold several test functions for long, but it can differentiate them away.
+        stand_ins = {test: ufl.Coefficient(test.ufl_function_space()) for test in tests}
+        tested = ufl.replace(form, stand_ins)
+        for test, stand_in in stand_ins.items():
+            block = _block_tested_by(test, states, position if len(forms) > 1 else None)
+            own_test = ufl.TestFunction(states[block].function_space)
+            blocks[block] += differentiate(tested, stand_in, own_test)
+    present = {variable for part in (*blocks, *operands) for variable in inputs(part)}
+    for state, block in zip(states, blocks, strict=True):
+        if state not in present:
+            raise ProblemError(f"The residual does not depend on its state, {label(state)}.")
+        if block.empty():
+            raise ProblemError(f"The residual has no test function in the space of {label(state)}.")
+    return blocks
+
+
+def _checked(form: ufl.Form) -> ufl.Form:
+    reject_time_derivatives(form)
+    form = expand(form)
+    tests = arguments(form)
+    if any(argument.number() > 0 for argument in tests):
+        raise ProblemError(
+            "The residual holds a trial function. Write it with the state Function instead; "
+            "the Jacobian is derived from it."
+        )
+    if not tests:
+        raise ProblemError("The residual has no test function: multiply it by a ufl.TestFunction.")
+    lowest, highest = degrees(form, tests)
+    if highest != 1:
+        raise ProblemError("The residual must be linear in its test function.")
+    if lowest != 1:
+        raise ProblemError("A term of the residual has no test function.")
+    return form
+
+
+def _block_tested_by(
+    test: ufl.Argument, states: Sequence[fem.Function], position: int | None
+) -> int:
+    space = test.ufl_function_space()
+    alike = [
+        block
+        for block, state in enumerate(states)
+        if state.ufl_element() == space.ufl_element()
+        and state.function_space.ufl_domain() == space.ufl_domain()
+    ]
+    same = [block for block in alike if states[block].function_space is space]
+    fitting = same or alike
+    if len(fitting) == 1:
+        return fitting[0]
+    for hint in (position, test.part()):
+        if hint in fitting:
+            return hint
+    if fitting:
+        raise ProblemError(
+            "A test function fits several states, as they share one space. Give the residual "
+            "as a list with one form for each state."
+        )
+    raise ProblemError("A test function of the residual is not in the space of any state.")

@@ -1,0 +1,161 @@
+"""A transient problem as a chain: the initial condition, then one equation for all substeps."""
+
+import functools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from fe_opt.algebra.variables import Layout, Variable, label, resolve_views, storage
+from fe_opt.algebra.workspace import Watch
+from fe_opt.errors import ConvergenceError, ProblemError
+from fe_opt.parallel import Array
+from fe_opt.pde.cascade import solver_for
+from fe_opt.pde.chain import Chain
+from fe_opt.pde.equation import Equation, SolverOptions
+from fe_opt.pde.interpolant import as_expression
+from fe_opt.pde.statement import residual_blocks
+from fe_opt.pde.storage import Trajectory, trajectory_maker
+from fe_opt.pde.support import whole_space
+from fe_opt.pde.timeline import Timeline
+from fe_opt.symbolic.quadrature import fix_quadrature
+from fe_opt.symbolic.structure import inputs
+from fe_opt.symbolic.theta_step import StepWeights, name_rates, theta_step
+
+
+class TimeChain(Chain):
+    """Built by calling `set_times`, `set_initial` and `set_step`, in that order."""
+
+    timeline: Timeline
+    previous: Layout
+
+    def set_times(self, timeline: Timeline, time: fem.Constant | None, store: Any) -> None:
+        """Fix the levels, the Constant that tells their time, and how they are stored."""
+        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+            raise ProblemError(f"`time` is the scalar Constant that the forms use, not {time!r}.")
+        if len(set(self.layout.comm.allgather(timeline.points.tobytes()))) > 1:
+            raise ProblemError("`times` differ between ranks.")
+        self.timeline, self.levels = timeline, len(timeline.times)
+        self._new_trajectory = trajectory_maker(store, self.levels, self.layout.comm)
+        self.previous = Layout(
+            [fem.Function(space, name="old state") for space in self.layout.spaces]
+        )
+        mesh = self.layout.spaces[0].mesh
+        self._time = fem.Constant(mesh, 0.0) if time is None else time
+        # The old time, then k, θ, θk and (1−θ)k.
+        self._clocks = [fem.Constant(mesh, 0.0) for _ in range(5)]
+
+    def set_initial(self, initial: Any, project: bool) -> None:
+        """Make level 0 the interpolant or the L² projection of the user's values."""
+        states, spaces = self.layout.variables, self.layout.spaces
+        if len(states) == 1:
+            is_wrapped = (
+                isinstance(initial, list) and len(initial) == 1 and not spaces[0].value_shape
+            )
+            initial = initial if is_wrapped else [initial]
+        elif isinstance(initial, int | float):
+            initial = [initial] * len(states)
+        if not isinstance(initial, list | tuple) or len(initial) != len(states):
+            raise ProblemError(f"`initial` must list a value for each of the {len(states)} states.")
+        values = [
+            as_expression(s, v, "An initial value") for s, v in zip(spaces, initial, strict=True)
+        ]
+        self._initial_inputs = [storage(v) for value in values for v in inputs(value)]
+        if any(storage(state) is held for state in states for held in self._initial_inputs):
+            raise ProblemError(
+                "An initial value holds the state, which solving overwrites. Give a copy: u.copy()."
+            )
+        if project:
+            forms = [
+                ufl.inner(u - value, ufl.TestFunction(space)) * ufl.dx(domain=space.mesh)
+                for u, value, space in zip(states, values, spaces, strict=True)
+            ]
+            residual = self.residual(forms, [])
+        else:
+            blocks = enumerate(zip(spaces, values, strict=True))
+            residual = self.residual([], [(i, s, v, whole_space(s)) for i, (s, v) in blocks])
+        # A mass matrix is not the state operator: it takes neither its options nor its counts.
+        self.equations.append(Equation(residual, SolverOptions(counts=Counter(), is_private=True)))
+
+    def set_step(self, forms: Sequence[ufl.Form], bcs: Any, options: SolverOptions) -> None:
+        """Discretise the user's residual."""
+        states, timeline = self.layout.variables, self.timeline
+        named, rates = name_rates(forms, self.layout.spaces[0].ufl_domain())
+        rates = {
+            r: functools.reduce(resolve_views, states, operand) for r, operand in rates.items()
+        }
+        self._rate_inputs = [storage(v) for operand in rates.values() for v in inputs(operand)]
+        blocks = [fix_quadrature(form) for form in residual_blocks(named, states, rates.values())]
+        old_time, length, theta, new, old = self._clocks
+        weights = StepWeights(
+            length, theta, new if timeline.new.any() else None, old if timeline.old.any() else None
+        )
+        earlier = dict(zip(states, self.previous.variables, strict=True)) | {self._time: old_time}
+        residual = self.residual(
+            theta_step(blocks, rates, states, earlier, weights), self.prescriptions(bcs)
+        )
+        # A linear operator may take turns between two values within a step.
+        kept = 2 if timeline.substeps > 1 and residual.is_linear else 1
+        self.equations.append(solver_for(residual, replace(options, solves=10 * self.levels), kept))
+        self._driven = [*states, *self.previous.variables, self._time, *self._clocks]
+        self.workspace.expect_changes(self._driven)
+        for variable in self._driven:
+            self.workspace.watch(variable)
+        self._is_explicit = bool((timeline.new < timeline.old)[1 :: timeline.substeps].any())
+
+    @property
+    def driven(self) -> list[Watch]:
+        return [self.workspace.watch(variable) for variable in self._driven]
+
+    def trajectory(self) -> Trajectory:
+        return self._new_trajectory()
+
+    def check_control(self, variable: Variable, per_step: bool) -> None:
+        super().check_control(variable, per_step)
+        if storage(variable) is storage(self._time):
+            raise ProblemError("The time cannot be a control.")
+        for place, held in (("Dt", self._rate_inputs), ("an initial value", self._initial_inputs)):
+            if per_step and any(storage(variable) is each for each in held):
+                raise ProblemError(
+                    f"A per-step control has no value between steps, so it cannot be in {place}; "
+                    f"but {label(variable)} is."
+                )
+
+    def enter(self, level: int, before: Array | None) -> Equation:
+        timeline, workspace = self.timeline, self.workspace
+        workspace.set_constant(self._time, timeline.times[level])
+        if before is None:
+            return self.equations[0]
+        new, old = timeline.new[level], timeline.old[level]
+        values = (timeline.times[level - 1], new + old, new / (new + old), new, old)
+        for clock, value in zip(self._clocks, values, strict=True):
+            workspace.set_constant(clock, value)
+        workspace.assign(self.previous.split(before))
+        return self.equations[1]
+
+    def solve(self, level: int, before: Array | None) -> Array:
+        equation = self.enter(level, before)
+        if before is not None and not equation.residual.is_linear:
+            equation.assign(before)
+        try:
+            equation.solve()
+        except ConvergenceError as error:
+            advice = " Shorter steps may help." if level else ""
+            if level and self._is_explicit:
+                advice = " An explicit scheme blows up unless its steps are very short."
+            raise ConvergenceError(f"{self.timeline.describe(level)}: {error}{advice}") from None
+        return self.layout.read()
+
+    def finish(self, final: Array) -> None:
+        super().finish(final)
+        self.workspace.set_constant(self._time, self.timeline.times[-1])
+
+    def remember(self) -> Any:
+        return super().remember(), float(self._time)
+
+    def recall(self, memory: Any) -> None:
+        super().recall(memory[0])
+        self.workspace.set_constant(self._time, memory[1])

@@ -1,0 +1,87 @@
+"""The time points of a run, and the levels into which a scheme divides its steps."""
+
+from typing import Any
+
+import numpy as np
+
+from fe_opt.errors import ProblemError, unknown
+from fe_opt.parallel import Array, Indices
+from fe_opt.symbolic.schemes import SCHEMES
+
+
+class Timeline:
+    """Level 0 is the initial time; every substep ends in one more level.
+
+    Attributes:
+        points: The user's times.
+        lengths: Those of the steps.
+        substeps: How many levels a step has.
+        times: The time of each level.
+        new: The weight of a level in the substep that it ends; zero for level 0.
+        old: The weight of the level before it, in that same substep.
+    """
+
+    def __init__(self, times: Any, scheme: Any) -> None:
+        if not isinstance(scheme, str) or scheme not in SCHEMES:
+            raise ProblemError(unknown("scheme", scheme, SCHEMES))
+        self.points = _checked(times)
+        self._round_off = 8 * np.finfo(float).eps * np.abs(self.points).max()
+        self.lengths = _equalised(np.diff(self.points), self._round_off)
+        distinct, index = np.unique(self.lengths, return_inverse=True)
+        weights = np.array([SCHEMES[scheme](length) for length in distinct])[index]
+        self.substeps = weights.shape[1]
+        ends = self.points[:-1, None] + np.cumsum(weights.sum(axis=2), axis=1)
+        ends[:, -1] = self.points[1:]
+        self.times = np.append(self.points[0], ends)
+        self.new, self.old = (np.append(0.0, weights[:, :, side]) for side in (0, 1))
+
+    def step_of(self, level: int) -> int | None:
+        """The step, counted from 0, in which a level lies or which it ends."""
+        return (level - 1) // self.substeps if level else None
+
+    def levels_at(self, times: Array) -> Indices:
+        """The levels at some of the user's time points."""
+        after = np.clip(np.searchsorted(self.points, times), 1, len(self.points) - 1)
+        nearest = after - (times - self.points[after - 1] < self.points[after] - times)
+        is_off = np.abs(self.points[nearest] - times) > self._round_off + 1e-6 * self.lengths.min()
+        if is_off.any():
+            first = np.argmax(is_off)
+            raise ProblemError(
+                f"The time {times[first]:.12g} is not among the PDE's times; the nearest is "
+                f"{self.points[nearest[first]]:.12g}. Add it to them."
+            )
+        return nearest * self.substeps
+
+    def describe(self, level: int) -> str:
+        """Where a level is, for a message."""
+        if (step := self.step_of(level)) is None:
+            return f"At the initial time, t = {self.points[0]:g}"
+        start, end = self.points[step : step + 2]
+        return f"In step {step + 1} of {len(self.lengths)}, from t = {start:g} to {end:g}"
+
+
+def _checked(times: Any) -> Array:
+    try:
+        points = np.array(times, dtype=float)
+    except (TypeError, ValueError):
+        points = np.zeros(0)
+    if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all():
+        raise ProblemError(
+            "`times` lists at least two finite time points, the initial one first; for example "
+            "numpy.linspace(0, T, steps + 1)."
+        )
+    if (np.diff(points) <= 0).any():
+        first = int(np.argmax(np.diff(points) <= 0))
+        raise ProblemError(
+            f"`times` must increase, but {points[first + 1]:g} follows {points[first]:g}."
+        )
+    return points
+
+
+def _equalised(lengths: Array, round_off: float) -> Array:
+    """Lengths that differ by round-off become equal, so that they share a factorisation."""
+    order = np.argsort(lengths)
+    groups = np.cumsum(np.append(0, np.diff(lengths[order]) > round_off))
+    equal = np.empty_like(lengths)
+    equal[order] = (np.bincount(groups, lengths[order]) / np.bincount(groups))[groups]
+    return np.where(np.abs(equal - lengths) <= 2 * round_off, equal, lengths)

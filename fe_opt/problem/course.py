@@ -1,0 +1,97 @@
+"""One pass through the times of a run, which takes all that a problem reports of it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fe_opt.algebra.variables import local_array, storage
+from fe_opt.algebra.workspace import Workspace
+from fe_opt.parallel import Array
+from fe_opt.problem.variables import Subject, named_variables, pde_of, per_step_controls
+from fe_opt.reduced.cost import as_cost
+from fe_opt.reduced.evaluate import evaluate_along
+from fe_opt.reduced.functional import Functional
+from fe_opt.reduced.instant import Instant
+from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.symbolic.structure import inputs
+
+TIME = "time"
+
+type Observer = Callable[[dict[str, Any]], None]
+
+
+class Course:
+    """Series, and functionals of the trajectory, of a transient subject. Collective.
+
+    It is made before the solve, so that a mistake in them does not cost an optimisation.
+    """
+
+    def __init__(
+        self, subject: Subject, series: Mapping[str, Any], functionals: Mapping[str, Functional]
+    ) -> None:
+        self._subject, self._functionals = subject, functionals
+        timeline = pde_of(subject)._chain.timeline
+        assert timeline is not None
+        self._times = timeline.points
+        self._workspace = _driver(subject).workspace.fork()
+        self._workspace.refresh()
+        self._series = {**series, **_unlisted_controls(subject, series)}
+        self._readers = {name: _reader(self._workspace, s) for name, s in self._series.items()}
+        if isinstance(subject, ReducedFunctional):
+            with subject._simulation.workspace.scope():
+                for functional in functionals.values():
+                    as_cost(subject._simulation, functional)
+
+    def follow(self, observe: Observer | None) -> tuple[dict[str, Array], dict[str, float]]:
+        """The series, `time` among them, and the functionals. Only what is not stored is solved."""
+        series = {TIME: self._times.copy()}
+        for name, entry in self._series.items():
+            series[name] = np.empty((len(self._times), *getattr(entry, "ufl_shape", ())))
+        indices = iter(range(len(self._times)))
+
+        def note(_: float) -> None:
+            index = next(indices)
+            for name, read in self._readers.items():
+                series[name][index] = read()
+            if observe:
+                observe({name: values[index].tolist() for name, values in series.items()})
+
+        self._workspace.refresh()
+        values = evaluate_along([*self._functionals.values()], self._subject, at_each_time=note)
+        # All that is read afterwards belongs to the final time.
+        for variable, control in per_step_controls(self._subject).items():
+            local_array(variable)[:] = control.values[-1].ravel()
+        return series, dict(zip(self._functionals, values, strict=True))
+
+
+def changes_in_time(subject: Subject, expression: Any) -> bool:
+    """Whether it holds a transient state, the time or a per-step control."""
+    driven = {id(storage(watch.owner)) for watch in _driver(subject).driven}
+    return any(id(storage(variable)) in driven for variable in inputs(expression))
+
+
+def _driver(subject: Subject) -> Any:
+    """What gives the variables their values at each time."""
+    return subject._simulation if isinstance(subject, ReducedFunctional) else subject._chain
+
+
+def _unlisted_controls(subject: Subject, series: Mapping[str, Any]) -> dict[str, fem.Constant]:
+    """The per-step controls that no field shows, nor any of the user's series."""
+    found, stepped = {}, per_step_controls(subject)
+    for name, variable in named_variables(subject).items():
+        is_listed = any(variable is entry for entry in series.values())
+        if isinstance(variable, fem.Constant) and variable in stepped and not is_listed:
+            while name in series:
+                name += "_"
+            found[name] = variable
+    return found
+
+
+def _reader(workspace: Workspace, entry: Any) -> Callable[[], Any]:
+    if isinstance(entry, fem.Constant):
+        return lambda: entry.value
+    instant = Instant(workspace, Functional(entry)._expression)
+    instant.compile(0)
+    return instant.value

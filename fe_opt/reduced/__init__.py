@@ -1,0 +1,1 @@
+"""Controls, functionals, and the sweeps that give gradients and Hessian actions."""

@@ -1,0 +1,76 @@
+"""The value of a functional."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import EntityMap
+
+from fe_opt.algebra.variables import comm_of
+from fe_opt.algebra.workspace import Workspace
+from fe_opt.errors import ProblemError
+from fe_opt.pde.chain import Model
+from fe_opt.pde.storage import Recent
+from fe_opt.reduced.cost import as_cost
+from fe_opt.reduced.functional import Functional
+from fe_opt.reduced.instant import Instant
+from fe_opt.reduced.outer import Outer
+from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.simulation import Simulation
+from fe_opt.symbolic.derivatives import space_of
+from fe_opt.symbolic.structure import inputs
+
+
+def evaluate(
+    f: Any,
+    *,
+    along: Model | ReducedFunctional | None = None,
+    entity_maps: Sequence[EntityMap] | None = None,
+) -> float:
+    """The value of a functional or form for the present values of all in it. Collective.
+
+    The result is the same on all ranks. A `Functional` keeps its compiled forms between calls.
+
+    Args:
+        f: The functional.
+        along: For `time_integral` and `at_time`: a `TransientPDE`, which is solved; or a
+            `ReducedFunctional`, whose controls and stored states are used. Without it, nothing is
+            solved.
+        entity_maps: For submeshes that were not made by `Domain.submesh`.
+    """
+    functional = f if isinstance(f, Functional) else Functional(f)
+    if along is not None:
+        return evaluate_along([functional], along, entity_maps or ())[0]
+    expression = functional._expression
+    if not inputs(expression):
+        return Outer(expression, ()).value(np.zeros(0))
+    if functional._evaluator is None or entity_maps:
+        workspace = Workspace(comm_of(space_of(inputs(expression)[0])), entity_maps or ())
+        functional._evaluator = (workspace, Instant(workspace, expression))
+    workspace, instant = functional._evaluator
+    workspace.refresh()
+    return instant.value()
+
+
+def evaluate_along(
+    functionals: Sequence[Functional],
+    along: Any,
+    entity_maps: Sequence[EntityMap] = (),
+    *,
+    at_each_time: Callable[[float], None] | None = None,
+) -> list[float]:
+    """The values of several functionals of a trajectory, from one pass along it."""
+    if isinstance(along, ReducedFunctional):
+        if entity_maps:
+            raise ProblemError("Give the entity_maps to the ReducedFunctional instead.")
+        simulation = along._simulation
+        simulation.workspace.refresh()
+    elif isinstance(along, Model):
+        simulation = Simulation(along._chain, [], entity_maps)
+        simulation.trajectory = Recent(along._chain.levels)
+    else:
+        raise ProblemError(f"`along` is a PDE or ReducedFunctional, not a {type(along).__name__}.")
+    with simulation.workspace.scope():
+        costs = [as_cost(simulation, functional) for functional in functionals]
+        simulation.update([each for cost in costs for each in cost.sums], at_each_time)
+        return [cost.outer.value(cost.totals()) for cost in costs]

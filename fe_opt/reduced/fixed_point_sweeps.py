@@ -1,0 +1,148 @@
+"""Gradients for a state solve that is stopped early, by four kinds of adjoint iteration.
+
+After T.-A. Albring, Optimal Control of PDEs solved by Fixed Point Iterations using Algorithmic
+Differentiation (RWTH Aachen, 2012). The gradient is J_q + G_qᵀλ, where λ = J_y + G_yᵀλ.
+"""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fe_opt.algebra.differentiable import Parts, accumulate
+from fe_opt.algebra.workspace import Stamp, stamp
+from fe_opt.errors import ConvergenceError, ProblemError
+from fe_opt.parallel import Array, dot, norm
+from fe_opt.pde.fixed_point import FixedPointMap, Pullback
+from fe_opt.reduced.cost import Cost
+from fe_opt.reduced.simulation import Simulation
+from fe_opt.reduced.sweeps import Sweeps
+
+FIXED_POINT_ADJOINTS = ("reverse-accumulation", "piggy-back", "two-phase", "exact-dual")
+_MOST_ITERATIONS = 500
+
+
+class FixedPointSweeps(Sweeps):
+    """Hessian actions are those of the direct adjoint, at the state that the iteration reached.
+
+    Attributes:
+        history: The norms of R in the latest state solve, and of the changes in the latest λ.
+    """
+
+    def __init__(
+        self, simulation: Simulation, cost: Cost, kind: str, tolerance: Any, is_frozen: bool
+    ) -> None:
+        super().__init__(simulation, cost)
+        if not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) < math.inf):
+            raise ProblemError(f"tolerance must be a positive number, not {tolerance!r}.")
+        self._kind, self._tolerance = kind, float(tolerance)
+        self._layout, self._instant = self._chain.layout, cost.sums[0].instant
+        equation = self._chain.whole_equation(f"The adjoint {kind!r}")
+        self._map = FixedPointMap(equation, self._layout.read(), is_frozen)
+        self.history: dict[str, list[float]] = {"state": [], "adjoint": []}
+        self._path: list[tuple[Array, Array]] = []
+        self._solved_for: Stamp | None = None
+        simulation.solve_level = lambda *_: self._solve()
+
+    def value(self) -> float:
+        # Unlike a converged state, the path to this one cannot be restored from a memento.
+        if stamp(self.cost.watches) != self._solved_for:
+            self.simulation.forget()
+        value = super().value()
+        self._solved_for = stamp(self.cost.watches)
+        return value
+
+    def defect_measure(self) -> Callable[[], float]:
+        adjoint = self.adjoint()
+        return lambda: dot(self._layout.comm, adjoint, self._map.residual(self._layout.read()))
+
+    def derivative(self) -> Array:
+        self.value()
+        if self._derivative is None or self._derivative[0] != self._solved_for:
+            self._derivative = None
+            method = getattr(self, "_" + self._kind.replace("-", "_"))
+            with self.simulation.sweeping():
+                parts = self._instant.gradient()
+                source = self._layout.join(parts)
+                through_state, multiplier = method(self._layout.read(), source)
+            self._adjoints[0] = -multiplier
+            result = np.zeros(self._controls.size)
+            self._controls.add(result, None, accumulate(parts, through_state))
+            self._chain.counts["gradients"] += 1
+            # Visiting earlier iterates has changed the state's version, but not its value.
+            self.simulation.mark_solved(self.cost.sums)
+            self._solved_for = stamp(self.cost.watches)
+            self._derivative = (self._solved_for, self._checked(result, "gradient"))
+        return self._derivative[1]
+
+    def _solve(self) -> Array:
+        """Iterate from the fixed start, so that the result is a function of the controls."""
+        self._solved_for = None
+        self._map.begin()
+        y, self._path, self._dual = self._map.start, [], np.zeros(self._layout.size)
+        self.history = {"state": [], "adjoint": []}
+        is_settled = False  # Without a first step, two-phase would find y independent of q.
+        while not (self._note("state", self._map.residual(y)) and is_settled):
+            correction = self._map.correction(y)
+            is_settled = self._kind != "piggy-back" or self._update_dual(
+                y, correction, self._layout.join(self._instant.gradient())
+            )
+            if self._kind == "two-phase":
+                self._path.append((y, correction))
+            y = y - correction
+            self._chain.counts["nonlinear_iterations"] += 1
+        return y
+
+    def _reverse_accumulation(self, y: Array, source: Array) -> tuple[Parts, Array]:
+        correction, self._dual = self._map.correction(y), np.zeros_like(y)
+        self.history["adjoint"] = []
+        while not self._update_dual(y, correction, source):
+            pass
+        last = self._pull_back(y, correction, self._dual)
+        return last.controls, last.multiplier
+
+    def _piggy_back(self, y: Array, _: Array) -> tuple[Parts, Array]:
+        last = self._pull_back(y, self._map.correction(y), self._dual)
+        return last.controls, last.multiplier
+
+    def _two_phase(self, _: Array, source: Array) -> tuple[Parts, Array]:
+        """The exact derivative of the iterations that were made."""
+        total: Parts = {}
+        dual, multiplier = source, np.zeros_like(source)
+        self.history["adjoint"] = [norm(self._layout.comm, dual)]
+        for iterate, correction in reversed(self._path):
+            step = self._pull_back(iterate, correction, dual)
+            dual, multiplier = step.state, multiplier + step.multiplier
+            accumulate(total, step.controls)
+            self.history["adjoint"].append(norm(self._layout.comm, dual))
+        return total, multiplier
+
+    def _exact_dual(self, y: Array, source: Array) -> tuple[Parts, Array]:
+        """Solve R_yᵀ·μ = J_y by the transposed iteration, with no derivative of P."""
+        multiplier, defect = np.zeros_like(y), source
+        self.history["adjoint"] = [norm(self._layout.comm, defect)]
+        while True:
+            multiplier = multiplier + self._map.precondition_transposed(y, defect)
+            reached, parts = self._map.residual_transposed(y, multiplier, self._controls.variables)
+            if self._note("adjoint", defect := source - reached):
+                return accumulate({}, parts, -1.0), multiplier
+
+    def _update_dual(self, y: Array, correction: Array, source: Array) -> bool:
+        """λ ← J_y + G_yᵀλ; return whether it has settled. The first update is never the last."""
+        previous, self._dual = self._dual, source + self._pull_back(y, correction, self._dual).state
+        return self._note("adjoint", self._dual - previous) and len(self.history["adjoint"]) > 1
+
+    def _pull_back(self, y: Array, correction: Array, dual: Array) -> Pullback:
+        return self._map.pull_back(y, correction, dual, self._controls.variables)
+
+    def _note(self, name: str, residual: Array) -> bool:
+        norms = self.history[name]
+        norms.append(norm(self._layout.comm, residual))
+        if len(norms) > _MOST_ITERATIONS or not np.isfinite(norms[-1]):
+            raise ConvergenceError(
+                f"The fixed-point iteration for the {name} did not reach the tolerance "
+                f"{self._tolerance:g}: its residual went from {norms[0]:.3g} to {norms[-1]:.3g}."
+            )
+        return norms[-1] <= self._tolerance

@@ -1,0 +1,159 @@
+"""Functionals: smooth functions of integrals, point values and constants."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from ufl import classes
+
+from fe_opt.errors import ProblemError
+from fe_opt.symbolic.derivatives import expand
+from fe_opt.symbolic.structure import arguments, find, inputs
+from fe_opt.symbolic.time_markers import reject_time_derivatives
+
+
+class Atom(ufl.Constant):
+    """A placeholder for a number that has to be computed. The outer function is UFL in these."""
+
+
+class FormAtom(Atom):
+    """The value of a form."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        super().__init__(form.integrals()[0].ufl_domain())
+        self.form = form
+
+
+def atoms(expression: classes.Expr) -> list[Atom]:
+    """The atoms of an outer function."""
+    return [terminal for terminal in inputs(expression) if isinstance(terminal, Atom)]
+
+
+def _binary(
+    operation: Callable[[Any, Any], Any], reflected: bool = False
+) -> Callable[[Functional, Any], Functional]:
+    def method(self: Functional, other: Any) -> Functional:
+        operands = (self._expression, Functional(other)._expression)
+        return Functional(operation(*(reversed(operands) if reflected else operands)))
+
+    return method
+
+
+class Functional:
+    """A number that depends on states and controls, with exact first and second derivatives.
+
+    Functionals combine by `+ - * / **` with each other, and with forms, numbers and Constants.
+    `f <= b`, `f >= b` and `f.equals(b)` are constraints for `minimize`.
+
+    Args:
+        form: A UFL form without test functions, or a scalar expression of Constants.
+    """
+
+    __array_ufunc__ = None  # Makes NumPy scalars defer to our operators.
+
+    def __init__(self, form: Any) -> None:
+        is_functional = isinstance(form, Functional)
+        self._terms: list[classes.Expr] = (
+            form._terms if is_functional else [_outer_expression(form)]
+        )
+        self._evaluator: Any = None
+
+    @functools.cached_property
+    def _expression(self) -> classes.Expr:
+        """The outer function. A balanced sum keeps many terms clear of recursion limits."""
+        terms = self._terms
+        while len(terms) > 1:
+            terms = [sum(terms[i : i + 2]) for i in range(0, len(terms), 2)]
+        return terms[0]
+
+    def __add__(self, other: Any) -> Functional:
+        total = Functional(self)
+        total._terms = self._terms + Functional(other)._terms
+        return total
+
+    def __sub__(self, other: Any) -> Functional:
+        return self + -Functional(other)
+
+    def __rsub__(self, other: Any) -> Functional:
+        return -self + other
+
+    __radd__ = __add__
+    __mul__, __rmul__ = _binary(operator.mul), _binary(operator.mul, True)
+    __truediv__, __rtruediv__ = _binary(operator.truediv), _binary(operator.truediv, True)
+    __pow__, __rpow__ = _binary(operator.pow), _binary(operator.pow, True)
+
+    def __neg__(self) -> Functional:
+        return Functional(-self._expression)
+
+    def __abs__(self) -> Functional:
+        return self.apply(abs)
+
+    def apply(self, function: Callable[[Any], Any]) -> Functional:
+        """function(self), for a function written in UFL, such as `ufl.sqrt`."""
+        return Functional(function(self._expression))
+
+    def __le__(self, bound: Any) -> Constraint:
+        return _constraint(self, bound, 1, is_equality=False)
+
+    def __ge__(self, bound: Any) -> Constraint:
+        return _constraint(self, bound, -1, is_equality=False)
+
+    def equals(self, value: Any) -> Constraint:
+        """The constraint that the functional has this value."""
+        return _constraint(self, value, 1, is_equality=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """The condition excess ≤ 0, or excess = 0. `size` is that of the bound, if it is a number."""
+
+    excess: Functional
+    is_equality: bool
+    size: float
+
+    def __bool__(self) -> bool:
+        raise ProblemError(
+            "A constraint is not true or false. Write a <= f <= b as two constraints, and use "
+            "evaluate(f) to compare the present value."
+        )
+
+
+def _constraint(functional: Functional, bound: Any, sign: int, is_equality: bool) -> Constraint:
+    size = abs(float(bound)) if isinstance(bound, numbers.Real) else 0.0
+    return Constraint(sign * (functional - bound), is_equality, size)
+
+
+def _outer_expression(given: Any) -> classes.Expr:
+    if isinstance(given, ufl.Form):
+        if arguments(given):
+            raise ProblemError(
+                "A cost or functional must be a scalar, but this form has a test function."
+            )
+        return classes.Zero() if given.empty() else FormAtom(given)
+    if isinstance(given, numbers.Real):
+        if not math.isfinite(given):
+            raise ProblemError(f"A functional cannot hold the number {given}.")
+        return ufl.as_ufl(int(given) if isinstance(given, numbers.Integral) else float(given))
+    if not isinstance(given, classes.Expr):
+        raise ProblemError(
+            "A cost or functional must be a scalar: a UFL form, a Functional, or an expression "
+            f"of Constants. This is a {type(given).__name__}."
+        )
+    if given.ufl_shape or given.ufl_free_indices:
+        raise ProblemError(
+            f"A cost or functional must be a scalar, not of shape {given.ufl_shape}."
+        )
+    if find(given, (classes.FormArgument, classes.GeometricQuantity)):
+        raise ProblemError(
+            "A cost or functional must be a scalar, but this expression varies in space. "
+            "Multiply it by a measure such as ufl.dx, or use point_value."
+        )
+    reject_time_derivatives(given)
+    return expand(given)

@@ -1,0 +1,72 @@
+"""Sums of a functional over the levels of a chain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_opt.algebra.workspace import Stamp, Watch
+from fe_opt.errors import ProblemError
+from fe_opt.parallel import Array
+from fe_opt.pde.timeline import Timeline
+from fe_opt.reduced.in_time import Series
+from fe_opt.reduced.instant import Instant
+
+
+class Schedule:
+    """When a functional is taken, and with what weight. This one is once, at level 0."""
+
+    def weights(self, level: int) -> list[tuple[int | None, float]]:
+        """Pairs of a step, whose controls to use, and a weight."""
+        return [] if level else [(None, 1.0)]
+
+    def row(self, level: int) -> int:
+        """The row of a time series that belongs to a level."""
+        return 0
+
+
+class AtTimes(Schedule):
+    """With weight one at some of the time points."""
+
+    def __init__(self, timeline: Timeline, times: Array) -> None:
+        self._timeline = timeline
+        self._rows = {level: row for row, level in enumerate(timeline.levels_at(times).tolist())}
+        if len(self._rows) < len(times):
+            raise ProblemError("A time series lists the same time twice.")
+
+    def weights(self, level: int) -> list[tuple[int | None, float]]:
+        return [(self._timeline.step_of(level) or 0, 1.0)] if level in self._rows else []
+
+    def row(self, level: int) -> int:
+        return self._rows[level]
+
+
+class OverTime(Schedule):
+    """With the scheme's weights: a level ends one substep and starts the next."""
+
+    def __init__(self, timeline: Timeline, tells_steps_apart: bool) -> None:
+        self._timeline, self._tells_steps_apart = timeline, tells_steps_apart
+        self._starting = np.append(timeline.old[1:], 0.0)
+
+    def weights(self, level: int) -> list[tuple[int | None, float]]:
+        timeline, ending, starting = (
+            self._timeline,
+            self._timeline.new[level],
+            self._starting[level],
+        )
+        if not self._tells_steps_apart:
+            return [(None, ending + starting)] if ending + starting else []
+        pairs = [(timeline.step_of(level), ending), (timeline.step_of(level + 1), starting)]
+        return [(step, weight) for step, weight in pairs if weight]
+
+
+@dataclass(eq=False)
+class Sum:
+    """Σ w·g(uₙ, q) over levels, with the `total` as it was for `stamp` of `watches`."""
+
+    instant: Instant
+    schedule: Schedule
+    series: Sequence[Series]
+    watches: list[Watch]
+    total: float = 0.0
+    stamp: Stamp | None = None

@@ -1,0 +1,238 @@
+"""The derivative engine: adjoint, tangent and second-order adjoint sweeps along a chain.
+
+With the Lagrangian L = J + Σₙ zₙ·Rₙ(uₙ; uₙ₋₁, q), and Kₙ = ∂Rₙ/∂uₙ:
+
+    adjoint         ∂L/∂uₙ = 0, last level first;             J′ = ∂L/∂q
+    tangent         Kₙ δuₙ = −∂Rₙ/∂uₙ₋₁ δuₙ₋₁ − ∂Rₙ/∂q δq, first level first
+    second adjoint  the adjoint again, for the sources L″·(δu, δq);   it gives J″·δq
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fe_opt.algebra.differentiable import Parts, accumulate
+from fe_opt.algebra.workspace import Stamp, stamp
+from fe_opt.errors import ConvergenceError
+from fe_opt.parallel import Array, largest, total
+from fe_opt.pde.equation import Equation
+from fe_opt.reduced.cost import Cost
+from fe_opt.reduced.instant import Instant, local_product
+from fe_opt.reduced.simulation import Simulation
+
+
+class Sweeps:
+    """One cost as a function of the flat array of controls. Derivatives are dual. Collective."""
+
+    def __init__(self, simulation: Simulation, cost: Cost) -> None:
+        self.simulation, self.cost = simulation, cost
+        self._chain, self._controls = simulation.chain, simulation.controls
+        self._adjoints = self._chain.trajectory()
+        self._derivative: tuple[Stamp, Array] | None = None
+        previous = self._chain.previous.variables if self._chain.previous else ()
+        self._inputs = [*self._controls.variables, *previous]
+        self._variables = [*simulation.variables, *previous]
+        degrees = [each.residual.degree_in(self._variables) for each in self._chain.equations]
+        self._is_affine = max(degrees) <= 1
+        self._compiled: set[int] = set()
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the Hessian is the same at every control."""
+        return self._is_affine and self.cost.degree <= 2
+
+    def value(self) -> float:
+        """J."""
+        self.simulation.update(self.cost.sums)
+        value = self.cost.outer.value(self.cost.totals())
+        if not np.isfinite(value):
+            raise ConvergenceError(
+                f"The cost is {value} although the state was solved. Look for NaN in its data, "
+                "or for a root, logarithm or division that is undefined here."
+            )
+        return value
+
+    def derivative(self) -> Array:
+        """J′, which must not be changed."""
+        self._prepare(1)
+        self.value()
+        if self._derivative is None or self._derivative[0] != stamp(self.cost.watches):
+            self._derivative = None
+            adjoint, slopes = (
+                _Adjoint(self.simulation),
+                self.cost.outer.gradient(self.cost.totals()),
+            )
+            with self.simulation.sweeping():
+                visits = self.simulation.trajectory.backward(self.simulation.advance)
+                for level, before, after in self._chain.shown(visits, "adjoint"):
+                    equation = self.simulation.load(level, before, after)
+                    z = adjoint.step(level, equation, self._cost_gradient(level, slopes))
+                    if self._adjoints.keeps_all:
+                        self._adjoints[level] = z
+            self._chain.counts["gradients"] += 1
+            self._derivative = (stamp(self.cost.watches), self._checked(adjoint.result, "gradient"))
+        return self._derivative[1]
+
+    def hessian_action(self, direction: Array) -> Array:
+        """J″·δq."""
+        self._prepare(1)
+        self._prepare(2)
+        is_affine = self._is_affine
+        if self._adjoints.keeps_all and not is_affine:
+            self.derivative()
+        self.value()
+        tangent = _Tangent(self.simulation, direction)
+        outer, totals = self.cost.outer, self.cost.totals()
+        slopes, changes = outer.gradient(totals), np.zeros(len(totals))
+        first, second = _Adjoint(self.simulation), _Adjoint(self.simulation)
+        with self.simulation.sweeping():
+            for level in self._chain.shown(tangent.forward(), "tangent"):
+                for index, instant, step, weight in (
+                    self._terms(level) if not outer.is_linear else ()
+                ):
+                    changes[index] += weight * local_product(instant.gradient(), tangent.at(step))
+            bends = np.zeros_like(slopes)
+            if not outer.is_linear:
+                bends = outer.hessian_action(totals, total(self._controls.comm, changes))
+
+            for level, equation in self._chain.shown(tangent.backward(), "second adjoint"):
+                sources = self._cost_gradient(level, bends) + [
+                    (
+                        step,
+                        accumulate(
+                            {}, instant.hessian_action(tangent.at(step)), slopes[index] * weight
+                        ),
+                    )
+                    for index, instant, step, weight in self._terms(level)
+                ]
+                if not is_affine:
+                    if self._adjoints.keeps_all:
+                        z = self._adjoints[level]
+                    else:
+                        z = first.step(level, equation, self._cost_gradient(level, slopes))
+                    step = self._chain.step_of(level)
+                    along = tangent.at(step) | tangent.before
+                    sources.append((step, equation.residual.hessian_action(z, list(along), along)))
+                second.step(level, equation, sources)
+        self._chain.counts["hessian_actions"] += 1
+        return self._checked(second.result, "Hessian")
+
+    def adjoint(self) -> Array:
+        """z, for a steady problem."""
+        self.derivative()
+        return self._adjoints[0]
+
+    def defect_measure(self) -> Callable[[], float]:
+        """Gives z·R at later states, for the present z. It is zero where states are solved."""
+        return lambda: 0.0
+
+    def _prepare(self, order: int) -> None:
+        """Compile ahead of a time loop. A steady problem compiles what it turns out to need."""
+        self.simulation.trajectory.require_backward()
+        if self._chain.timeline and order not in self._compiled:
+            for each in self.cost.sums:
+                each.instant.compile(order)
+            for equation in self._chain.equations:
+                equation.residual.compile(self._inputs if order == 1 else self._variables, order)
+            self._compiled.add(order)
+
+    def _terms(self, level: int) -> Iterator[tuple[int, Instant, int | None, float]]:
+        for index, each in enumerate(self.cost.sums):
+            for step, weight in self.simulation.weights(each, level):
+                yield index, each.instant, step, weight
+
+    def _cost_gradient(self, level: int, factors: Array) -> "Sources":
+        """The derivative of factors·sums, at one level."""
+        return [
+            (step, accumulate({}, instant.gradient(), factors[index] * weight))
+            for index, instant, step, weight in self._terms(level)
+            if factors[index] != 0
+        ]
+
+    def _checked(self, array: Array, name: str) -> Array:
+        if not np.isfinite(largest(self._controls.comm, array)):
+            raise ConvergenceError(
+                f"The {name} holds NaN or infinity although the cost is finite. Something is not "
+                "differentiable here, such as a root or a norm at zero."
+            )
+        return array
+
+
+type Sources = list[tuple[int | None, Parts]]
+
+
+class _Adjoint:
+    """A backward sweep: it takes derivatives with respect to states back to the controls."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._chain, self._controls = simulation.chain, simulation.controls
+        self.result = np.zeros(self._controls.size)
+        self._carried = np.zeros(self._chain.layout.size)
+
+    def step(self, level: int, equation: Equation, sources: Sources) -> Array:
+        """Take in the sources of a loaded level, each with its step, and return the level's z."""
+        layout, previous, residual = self._chain.layout, self._chain.previous, equation.residual
+        load = self._carried + sum(layout.join(parts) for _, parts in sources)
+        step = self._chain.step_of(level)
+        inputs = [*self._controls.parts(self.result, step)]
+        inputs += previous.variables if previous and level else ()
+        free_only = not any(map(residual.prescribes_with, inputs))
+        z = equation.solve_adjoint(-load, free_only=free_only)
+        sources = [*sources, (step, residual.apply_transposed(z, inputs))]
+        for own_step, parts in sources:
+            self._controls.add(self.result, own_step, parts)
+        if previous:
+            self._carried = np.add.reduce([previous.join(parts) for _, parts in sources])
+        return z
+
+
+class _Tangent:
+    """The change δu of the states along a direction δq.
+
+    Where states are recomputed rather than kept, each level holds the pair (u, δu).
+    """
+
+    def __init__(self, simulation: Simulation, direction: Array) -> None:
+        self._simulation, self._chain, self._direction = simulation, simulation.chain, direction
+        self._states = simulation.trajectory
+        self._trajectory = self._chain.trajectory()
+        self._now: Parts = {}
+        self.before: Parts = {}
+
+    def at(self, step: int | None) -> Parts:
+        """δu at the level being visited, and δq in a step."""
+        return self._now | self._simulation.controls.parts(self._direction, step)
+
+    def forward(self) -> Iterator[int]:
+        """Compute δu, and visit the levels while they are loaded."""
+        for level, before, after in self._trajectory.compute(self._advance):
+            self._note(before, after)
+            yield level
+
+    def backward(self) -> Iterator[tuple[int, Equation]]:
+        """Load and visit the levels, last to first."""
+        for level, before, after in self._trajectory.backward(self._advance):
+            self._note(before, after)
+            states = self._state(level - 1, before) if level else None, self._state(level, after)
+            yield level, self._simulation.load(level, *states)
+
+    def _advance(self, level: int, before: Array | None) -> Array:
+        simulation, is_kept = self._simulation, self._states.keeps_all
+        earlier = self._state(level - 1, before) if level else None
+        state = self._states[level] if is_kept else simulation.advance(level, earlier)
+        equation = simulation.load(level, earlier, state)
+        inputs = simulation.controls.parts(self._direction, self._chain.step_of(level))
+        change = equation.solve_tangent(
+            -equation.residual.apply(inputs | self._as_previous(before))
+        )
+        return change[None] if is_kept else np.stack([change, state])
+
+    def _note(self, before: Array | None, after: Array) -> None:
+        self._now, self.before = self._chain.layout.split(after[0]), self._as_previous(before)
+
+    def _as_previous(self, before: Array | None) -> Parts:
+        previous = self._chain.previous
+        return previous.split(before[0]) if previous and before is not None else {}
+
+    def _state(self, level: int, pair: Array | None) -> Array:
+        return self._states[level] if self._states.keeps_all or pair is None else pair[1]

@@ -1,0 +1,1 @@
+"""UFL in, UFL out: derivatives, structure analysis and time schemes."""

@@ -1,0 +1,75 @@
+"""Gateaux derivatives with respect to functions and constants, with zeros removed."""
+
+from collections.abc import Mapping
+
+import basix.ufl
+import ufl
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_restrictions import apply_restrictions
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from fe_opt.symbolic.structure import Symbolic, arguments
+
+
+class ConstantSpace(ufl.FunctionSpace):
+    """The space of a constant's values, for the arguments that its derivatives bring."""
+
+    def __init__(self, domain: ufl.Mesh, shape: tuple[int, ...]) -> None:
+        super().__init__(domain, basix.ufl.real_element(domain.ufl_cell().cellname, shape))
+
+
+def space_of(variable: classes.Terminal) -> ufl.FunctionSpace:
+    """The space in which a function or a constant varies."""
+    if isinstance(variable, ufl.Constant):
+        return ConstantSpace(variable.ufl_domain(), variable.ufl_shape)
+    return variable.ufl_function_space()
+
+
+def expand(symbolic: Symbolic) -> Symbolic:
+    """Write out tensor algebra and derivatives; integrals that vanish drop out."""
+    return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(symbolic)))
+
+
+def is_zero(symbolic: Symbolic) -> bool:
+    """Whether an expanded form or expression vanishes identically."""
+    if isinstance(symbolic, ufl.Form):
+        return symbolic.empty()
+    return isinstance(symbolic, classes.Zero)
+
+
+def substitute(symbolic: Symbolic, mapping: Mapping[classes.Expr, classes.Expr]) -> Symbolic:
+    """Replace terminals, and expand what the replacements bring."""
+    return expand(ufl.replace(symbolic, dict(mapping))) if mapping else symbolic
+
+
+def differentiate(
+    symbolic: Symbolic, variable: classes.Terminal, direction: classes.Expr | None = None
+) -> Symbolic:
+    """The derivative of an expanded form or expression; by default it has one more argument."""
+    if direction is None:
+        direction = ufl.Argument(space_of(variable), len(arguments(symbolic)))
+    if not isinstance(symbolic, ufl.Form):
+        return _differentiate_expression(symbolic, variable, direction)
+    integrals = []
+    for integral in symbolic.integrals():
+        seen_from = direction
+        if isinstance(variable, ufl.Constant) and integral.integral_type() == "interior_facet":
+            # A constant needs no side, but the argument that takes its place does.
+            integral, seen_from = apply_restrictions(integral), direction("+")
+        derivative = _differentiate_expression(integral.integrand(), variable, seen_from)
+        integrals.append(integral.reconstruct(derivative))
+    return map_integrands(lambda integrand: integrand, ufl.Form(integrals))
+
+
+def _differentiate_expression(
+    expression: classes.Expr, variable: classes.Terminal, direction: classes.Expr
+) -> classes.Expr:
+    if not isinstance(variable, ufl.Constant):
+        return expand(ufl.derivative(expression, variable, direction))
+    # UFL differentiates only with respect to coefficients.
+    stand_in = ufl.Coefficient(space_of(variable))
+    derivative = ufl.derivative(ufl.replace(expression, {variable: stand_in}), stand_in, direction)
+    return ufl.replace(expand(derivative), {stand_in: variable})

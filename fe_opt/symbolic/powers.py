@@ -1,0 +1,22 @@
+"""Small whole powers as products: compilers call the slow `pow` for anything above a square."""
+
+import functools
+
+from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
+
+_HIGHEST = 8
+
+
+def multiply_out_powers(expression: classes.Expr) -> classes.Expr:
+    """The same expression, with no power from 3 to 8."""
+    return map_expr_dag(_multiplied, expression)
+
+
+def _multiplied(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
+    if isinstance(node, classes.Power) and isinstance(operands[1], classes.RealValue):
+        exponent = float(operands[1])
+        if exponent.is_integer() and 2 < exponent <= _HIGHEST:
+            return functools.reduce(classes.Product, [operands[0]] * int(exponent))
+    is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+    return node if is_same else node._ufl_expr_reconstruct_(*operands)

@@ -1,0 +1,103 @@
+"""What a form holds, and how it depends on it."""
+
+import math
+from collections.abc import Collection
+
+import ufl
+from ufl import classes
+from ufl.algorithms import extract_type
+from ufl.corealg.traversal import unique_post_traversal
+
+type Symbolic = ufl.Form | classes.Expr
+type Degrees = tuple[float, float]
+
+_NOT_POLYNOMIAL = (0, math.inf)
+_VANISHING = (math.inf, 0)
+_LINEAR_IN_FIRST_OPERAND = (
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.Grad,
+    classes.Restricted,
+    classes.Variable,
+    classes.CellAvg,
+    classes.FacetAvg,
+)
+
+
+def expressions(symbolic: Symbolic) -> list[classes.Expr]:
+    """The integrands of a form, or the expression itself."""
+    if isinstance(symbolic, ufl.Form):
+        return [integral.integrand() for integral in symbolic.integrals()]
+    return [symbolic]
+
+
+def find(symbolic: Symbolic, kind: type | tuple[type, ...]) -> set[classes.Expr]:
+    """The nodes of a given kind."""
+    return {node for expr in expressions(symbolic) for node in extract_type(expr, kind)}
+
+
+def inputs(symbolic: Symbolic) -> list[classes.Terminal]:
+    """The coefficients and constants, in an order that all ranks share."""
+    found = find(symbolic, (ufl.Coefficient, ufl.Constant))
+    return sorted(found, key=lambda node: (isinstance(node, ufl.Constant), node.count()))
+
+
+def arguments(symbolic: Symbolic) -> list[ufl.Argument]:
+    """The test and trial functions, even where UFL would reject their mix of spaces."""
+    found = find(symbolic, ufl.Argument)
+    return sorted(found, key=lambda node: (node.number(), node.part() or 0))
+
+
+def domains(symbolic: Symbolic) -> list[ufl.Mesh]:
+    """The meshes of all measures, functions and geometric quantities, but not of constants."""
+    found = {
+        ufl.domain.extract_unique_domain(node)
+        for node in find(symbolic, (classes.FormArgument, classes.GeometricQuantity))
+    }
+    if isinstance(symbolic, ufl.Form):
+        found.update(integral.ufl_domain() for integral in symbolic.integrals())
+    return sorted(found, key=lambda domain: domain.ufl_id())
+
+
+def degrees(symbolic: Symbolic, variables: Collection[classes.Terminal]) -> Degrees:
+    """Bounds on the lowest and highest polynomial degree, jointly in `variables`.
+
+    Vanishing second derivatives would not prove linearity: think of `abs` or `conditional`.
+    Derivatives and compound operators must have been expanded.
+    """
+    variables = set(variables)
+    known: dict[classes.Expr, Degrees] = {}
+    roots = expressions(symbolic)
+    for root in roots:
+        for node in unique_post_traversal(root):
+            operands = [known[operand] for operand in node.ufl_operands]
+            known[node] = (1, 1) if node in variables else _node_degrees(node, operands)
+    return _union([known[root] for root in roots])
+
+
+def _union(parts: list[Degrees]) -> Degrees:
+    lows, highs = zip(_VANISHING, *parts, strict=True)
+    return min(lows), max(highs)
+
+
+def _node_degrees(node: classes.Expr, operands: list[Degrees]) -> Degrees:
+    if isinstance(node, classes.Zero):
+        return _VANISHING
+    if all(high == 0 for _, high in operands):
+        return (0, 0)
+    if isinstance(node, _LINEAR_IN_FIRST_OPERAND):
+        return operands[0]
+    if isinstance(node, classes.Sum | classes.ListTensor):
+        return _union(operands)
+    if isinstance(node, classes.Product):
+        return operands[0][0] + operands[1][0], operands[0][1] + operands[1][1]
+    if isinstance(node, classes.Division) and operands[1][1] == 0:
+        return operands[0]
+    if isinstance(node, classes.Conditional) and operands[0][1] == 0:
+        return _union(operands[1:])
+    if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue):
+        exponent = float(node.ufl_operands[1])
+        if exponent > 0 and exponent.is_integer():
+            return operands[0][0] * exponent, operands[0][1] * exponent
+    return _NOT_POLYNOMIAL

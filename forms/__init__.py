@@ -1,0 +1,1 @@
+"""Reusable physics, as functions that return UFL."""

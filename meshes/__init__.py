@@ -1,0 +1,1 @@
+"""Tagged geometries, as functions that return a `Domain`."""

@@ -1,0 +1,51 @@
+"""What all generated meshes share: a quiet gmsh, and the meaning of `refine`."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from mpi4py import MPI
+
+import fe_opt as fo
+from fe_opt.domain.read import from_gmsh
+from fe_opt.parallel import on_root
+
+
+def refined(cells: int, refine: int, blocks: float) -> int:
+    """`cells` · 2^`refine`, for each side of the `blocks` squares of a plane mesh."""
+    if cells < 1 or math.log2(cells) + refine < 0:
+        raise fo.ProblemError(f"{cells} cells a side with refine = {refine} leave no cell.")
+    if 2 * (math.log2(cells) + refine) + math.log2(blocks) >= 28:
+        raise fo.ProblemError(f"refine = {refine} asks for more cells than 32-bit indices allow.")
+    return round(cells * 2.0**refine)
+
+
+def generate(draw: Callable[[Any], None], comm: MPI.Comm, *, order: int = 1) -> fo.Domain:
+    """Mesh, on rank 0, the plane geometry that `draw` puts into a `gmsh.model`. Collective.
+
+    A gmsh session that the user has open is left as it was.
+    """
+    with ExitStack() as cleanup:
+        return from_gmsh(on_root(comm, lambda: _meshed_model(draw, order, cleanup)), comm)
+
+
+def _meshed_model(draw: Callable[[Any], None], order: int, cleanup: ExitStack) -> Any:
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise fo.ProblemError(f"This mesh needs gmsh, which does not load: {error}") from None
+
+    if not gmsh.isInitialized():
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        cleanup.callback(gmsh.finalize)
+    settings = {"General.Terminal": 0, "Mesh.ElementOrder": order, "Mesh.SecondOrderIncomplete": 0}
+    for name, value in settings.items():
+        cleanup.callback(gmsh.option.setNumber, name, gmsh.option.getNumber(name))
+        gmsh.option.setNumber(name, value)
+    cleanup.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
+    gmsh.model.add("fe_opt")
+    cleanup.callback(gmsh.model.remove)
+    draw(gmsh.model)
+    gmsh.model.mesh.generate(2)
+    return gmsh.model

@@ -1,0 +1,1 @@
+"""The catalogue: one short file a problem."""
