@@ -10,16 +10,20 @@ from fe_opt.optimize.minimize import minimize
 from fe_opt.optimize.result import Result
 from fe_opt.pde.dirichlet import Dirichlet
 from fe_opt.pde.steady import PDE
+from fe_opt.pde.tie import Periodic, Tie
 from fe_opt.pde.transient import TransientPDE
+from fe_opt.pde.variable_degree import VariableDegree
 from fe_opt.problem import Problem, Reference
 from fe_opt.reduced.control import Control
 from fe_opt.reduced.evaluate import evaluate
 from fe_opt.reduced.functional import Functional
 from fe_opt.reduced.in_time import at_time, time_integral
 from fe_opt.reduced.observations import point_misfit, point_value
+from fe_opt.reduced.reaction import reaction
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.reduced.state_bounds import StateBounds
 from fe_opt.reduced.taylor import taylor_test
+from fe_opt.symbolic.complex_parts import as_complex, imag_part, real_part
 from fe_opt.symbolic.time_markers import Dt, implicit
 
 __all__ = [
@@ -32,21 +36,28 @@ __all__ = [
     "Error",
     "Functional",
     "InputError",
+    "Periodic",
     "Problem",
     "ProblemError",
     "ReducedFunctional",
     "Reference",
     "Result",
     "StateBounds",
+    "Tie",
     "TransientPDE",
+    "VariableDegree",
+    "as_complex",
     "at_time",
     "evaluate",
+    "imag_part",
     "implicit",
     "minimize",
     "point_misfit",
     "point_value",
+    "reaction",
     "read_mesh",
     "read_table",
+    "real_part",
     "taylor_test",
     "time_integral",
 ]

@@ -1,7 +1,8 @@
-"""Schäfer and Turek's steady flow past a cylinder (2D-1), with suction through slots."""
+"""Schäfer and Turek's flow past a cylinder, steady or not, with suction through slots."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -10,51 +11,66 @@ from ufl.core.expr import Expr
 import fe_opt as fo
 from fe_opt.forms import flow
 
-VISCOSITY, PEAK_INFLOW, HEIGHT, DIAMETER = 1e-3, 0.3, 0.41, 0.1
+VISCOSITY, HEIGHT, DIAMETER = 1e-3, 0.41, 0.1
 
 
 @dataclass(frozen=True)
 class CylinderFlow:
-    """The equations, and what the benchmark measures. Drag and lift are coefficients."""
+    """The equations, with the coefficients `drag` and `lift`, and the `pressure_difference`.
 
-    pde: fo.PDE
-    drag: fo.Functional
-    lift: fo.Functional
-    pressure_difference: fo.Functional
+    Attributes:
+        quantities: Those three, with forces from the tested residual.
+        on_surface: The same, with forces from the stress on the cylinder.
+    """
 
-    @property
-    def quantities(self) -> dict[str, fo.Functional]:
-        """The measures by name."""
-        return {name: getattr(self, name) for name in ("drag", "lift", "pressure_difference")}
+    pde: Any
+    quantities: dict[str, fo.Functional]
+    on_surface: dict[str, fo.Functional]
 
 
 def cylinder_flow(
-    domain: fo.Domain, suction: Mapping[str, Expr], loads: list[fem.Constant]
+    domain: fo.Domain,
+    *,
+    mean_inflow: float = 0.2,
+    ramp: Expr | float = 1,
+    suction: Mapping[str, Expr] | None = None,
+    **options: Any,
 ) -> CylinderFlow:
-    """Navier–Stokes at Re = 20 on a `cylinder_channel`, with Taylor–Hood elements. Collective.
+    """Navier–Stokes on a `cylinder_channel`, with Taylor–Hood elements. Collective.
 
     Args:
         domain: It has the facet tags `inlet`, `outlet`, `walls` and `cylinder`.
+        mean_inflow: It is the Reynolds number divided by 100.
+        ramp: A factor on the inflow, which the coefficients do not refer to.
         suction: By the tag of a slot, the s in σn = s·n. A positive one draws fluid out.
-        loads: As for `PDE`.
+        options: For `PDE`; or with `times`, for a `TransientPDE` that starts from rest.
     """
     V, P = flow.taylor_hood(domain.mesh)
     v, p = fem.Function(V, name="velocity"), fem.Function(P, name="pressure")
     phi, psi = ufl.TestFunctions(ufl.MixedFunctionSpace(V, P))
-    n = ufl.FacetNormal(domain.mesh)
+    n, dx = ufl.FacetNormal(domain.mesh), domain.dx(degree=6)
 
-    F = flow.navier_stokes(v, p, phi, psi, VISCOSITY, domain.dx(degree=6))
+    F = flow.navier_stokes(v, p, phi, psi, VISCOSITY, dx)
     F += flow.do_nothing(v, phi, VISCOSITY, domain.ds("outlet"))
-    for slot, strength in suction.items():
+    for slot, strength in (suction or {}).items():
         F -= strength * ufl.dot(n, phi) * domain.ds(slot)
-    inflow = flow.parabolic_inflow(domain.mesh, HEIGHT, PEAK_INFLOW)
+    inflow = flow.parabolic_inflow(domain.mesh, HEIGHT, 1.5 * mean_inflow * ramp)
     bcs = [
         fo.Dirichlet(V, inflow, on=domain.boundary("inlet")),
         fo.Dirichlet(V, 0.0, on=domain.boundary("walls", "cylinder")),
     ]
+    if "times" in options:
+        pde: Any = fo.TransientPDE(
+            ufl.dot(fo.Dt(v), phi) * dx + F, [v, p], bcs, initial=0, **options
+        )
+    else:
+        pde = fo.PDE(F, [v, p], bcs, **options)
 
-    forces = flow.surface_force(flow.fluid_stress(v, p, VISCOSITY), domain.ds("cylinder"))
-    dynamic_force = (2 / 3 * PEAK_INFLOW) ** 2 * DIAMETER / 2
-    drag, lift = (fo.Functional(force) / dynamic_force for force in forces)
+    def measures(forces: list[Any]) -> dict[str, fo.Functional]:
+        drag, lift = (fo.Functional(force) / (mean_inflow**2 * DIAMETER / 2) for force in forces)
+        return {"drag": drag, "lift": lift, "pressure_difference": front - back}
+
     front, back = (fo.point_value(p, (x, 0.2)) for x in (0.15, 0.25))
-    return CylinderFlow(fo.PDE(F, [v, p], bcs, loads=loads), drag, lift, front - back)
+    on_surface = flow.surface_force(flow.fluid_stress(v, p, VISCOSITY), domain.ds("cylinder"))
+    tested = flow.volume_force(pde, V, domain.boundary("cylinder"))
+    return CylinderFlow(pde, measures(tested), measures(on_surface))

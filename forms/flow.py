@@ -1,10 +1,15 @@
 """Incompressible flow of a Newtonian fluid with density 1."""
 
+from typing import Any
+
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
+
+import fe_opt as fo
 
 
 def taylor_hood(mesh: Mesh, degree: int = 2) -> tuple[fem.FunctionSpace, fem.FunctionSpace]:
@@ -18,13 +23,18 @@ def fluid_stress(v: Expr, p: Expr, viscosity: Expr | float) -> Expr:
     return -p * ufl.Identity(len(v)) + 2 * viscosity * ufl.sym(ufl.grad(v))
 
 
+def stokes(
+    v: Expr, p: Expr, phi: Expr, psi: Expr, viscosity: Expr | float, dx: ufl.Measure = ufl.dx
+) -> ufl.Form:
+    """(σ, ∇φ) + (div v, ψ), whose natural boundary condition is σn = 0."""
+    return (ufl.inner(fluid_stress(v, p, viscosity), ufl.grad(phi)) + ufl.div(v) * psi) * dx
+
+
 def navier_stokes(
     v: Expr, p: Expr, phi: Expr, psi: Expr, viscosity: Expr | float, dx: ufl.Measure = ufl.dx
 ) -> ufl.Form:
-    """((∇v)v, φ) + (σ, ∇φ) + (div v, ψ), whose natural boundary condition is σn = 0."""
-    convection = ufl.dot(ufl.grad(v) * v, phi)
-    stress = ufl.inner(fluid_stress(v, p, viscosity), ufl.grad(phi))
-    return (convection + stress + ufl.div(v) * psi) * dx
+    """`stokes` with the convection ((∇v)v, φ)."""
+    return ufl.dot(ufl.grad(v) * v, phi) * dx + stokes(v, p, phi, psi, viscosity, dx)
 
 
 def do_nothing(v: Expr, phi: Expr, viscosity: Expr | float, ds: ufl.Measure) -> ufl.Form:
@@ -37,6 +47,12 @@ def surface_force(stress: Expr, ds: ufl.Measure) -> list[ufl.Form]:
     """The components of −∫σn, the force of the fluid on a wall."""
     traction = stress * ufl.FacetNormal(ds.ufl_domain())
     return [-component * ds for component in traction]
+
+
+def volume_force(pde: Any, V: fem.FunctionSpace, on: Any, terms: Any = None) -> list[fo.Functional]:
+    """The same force from the tested residual, which is far more accurate. See `fo.reaction`."""
+    directions = np.eye(V.mesh.geometry.dim)
+    return [-fo.reaction(pde, V, direction, on=on, terms=terms) for direction in directions]
 
 
 def parabolic_inflow(mesh: Mesh, height: float, peak: Expr | float) -> Expr:

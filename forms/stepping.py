@@ -17,6 +17,9 @@ type Scheme = Literal[
 #: Where an optimisation keeps past states; a number is that of the snapshots.
 type Store = Literal["memory", "disk"] | int
 
+#: `petsc_options` for long forward runs: one factorisation serves all iterations of a short step.
+LAGGED_JACOBIAN = {"snes_lag_jacobian": 6, "snes_rtol": 1e-6}
+
 _MOST_STEPS = 10**8
 
 

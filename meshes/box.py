@@ -9,7 +9,7 @@ from dolfinx import mesh as meshing
 
 import fe_opt as fo
 
-#: The sides x = 0, x = L, y = 0, y = L, z = 0 and z = L, which have the tags 1 to 6.
+#: The lower and upper sides in x, y and z, which have the tags 1 to 6.
 SIDES = ("left", "right", "bottom", "top", "back", "front")
 
 _CELL_TYPES = {"simplex": ("triangle", "tetrahedron"), "cube": ("quadrilateral", "hexahedron")}
@@ -21,10 +21,11 @@ def unit_box(
     *,
     refine: int = 0,
     length: float = 1.0,
+    start: float = 0.0,
     cell: Literal["simplex", "cube"] = "cube",
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> fo.Domain:
-    """The box (0, `length`)^dimension with `cells` · 2^`refine` cells a side. Collective."""
+    """A box from `start` on each axis, with `cells` · 2^`refine` cells a side. Collective."""
     if dimension not in (1, 2, 3):
         raise fo.ProblemError(f"The dimension must be 1, 2 or 3, not {dimension}.")
     if cell not in _CELL_TYPES:
@@ -48,7 +49,7 @@ def unit_box(
     offsets = meshing.compute_midpoints(mesh, dimension - 1, facets)[:, :dimension] - 0.5
     axes = np.abs(offsets).argmax(axis=1)
     sides = 1 + 2 * axes + (offsets[np.arange(len(facets)), axes] > 0)
-    mesh.geometry.x[:] *= length
+    mesh.geometry.x[:, :dimension] = start + length * mesh.geometry.x[:, :dimension]
     return fo.Domain(
         mesh,
         facet_tags=meshing.meshtags(mesh, dimension - 1, facets, sides.astype(np.int32)),

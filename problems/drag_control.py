@@ -20,7 +20,7 @@ def build(refine: int = 0, method: str = "auto") -> fo.Problem:
     domain = cylinder_channel(refine=refine, slots_at=0.2)
     q = fem.Constant(domain.mesh, [0.1, 0.1])
     flow = cylinder_flow(domain, suction={"top_slot": q[0], "bottom_slot": q[1]}, loads=[q])
-    J = flow.drag + 0.5 * ufl.dot(q, q)
+    J = flow.on_surface["drag"] + 0.5 * ufl.dot(q, q)
 
     references = {
         "initial_objective": fo.Reference(3.083, rtol=0.03, source="DOpElib, 640 cells"),
@@ -30,6 +30,6 @@ def build(refine: int = 0, method: str = "auto") -> fo.Problem:
     return fo.Problem(
         fo.ReducedFunctional(J, flow.pde, q),
         method=method,
-        quantities={"control": q, **flow.quantities},
+        quantities={"control": q, **flow.on_surface},
         references=references if refine >= 0 else {},
     )

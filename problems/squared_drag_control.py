@@ -19,7 +19,7 @@ def build(refine: int = 0, method: str = "auto") -> fo.Problem:
     domain = cylinder_channel(refine=refine, slots_at=0.1)
     q = fem.Constant(domain.mesh, [0.1, 0.1])
     flow = cylinder_flow(domain, suction={"top_slot": q[0], "bottom_slot": q[1]}, loads=[q])
-    J = 0.5 * flow.drag**2 + 0.5 * ufl.dot(q, q)
+    J = 0.5 * flow.on_surface["drag"] ** 2 + 0.5 * ufl.dot(q, q)
 
     computed = "computed, 640 cells"
     references = {
@@ -31,6 +31,6 @@ def build(refine: int = 0, method: str = "auto") -> fo.Problem:
     return fo.Problem(
         fo.ReducedFunctional(J, flow.pde, q),
         method=method,
-        quantities={"control": q, **flow.quantities},
+        quantities={"control": q, **flow.on_surface},
         references=references if refine >= 0 else {},
     )

@@ -47,7 +47,7 @@ class Attempts:
         self._candidates: list[dict[str, object]] = []
         self._index = 0
         self._ksp: PETSc.KSP | None = None
-        self._is_proven = False
+        self._is_proven = self._refines = False
         self._is_fresh = True
 
     @property
@@ -78,35 +78,57 @@ class Attempts:
 
     def _checked_solve(self, b: Array, size: float, transposed: bool) -> Array:
         if not self._is_fresh:
-            return self._run(b, transposed)
+            return self._accurate(b, transposed)
         if self._ksp is None:
             self._create()
         self._factorise()
-        x = self._run(b, transposed)
+        if not self._is_proven and self.is_direct:
+            self._prove_factors()
+        x = self._accurate(b, transposed)
         if self._candidates[self._index]["ksp_type"] == "preonly":
-            apply = self._matrix.apply_transposed if transposed else self._matrix.apply
             # Only the last candidate is given the benefit of ill-conditioning.
             allowed = 1e-4 if self._index == len(self._candidates) - 1 else 1e-8
-            if not largest(self._comm, b - apply(x)) <= allowed * size:
+            if not largest(self._comm, self._defect(b, x, transposed)) <= allowed * size:
                 raise _Failure(_SINGULAR if self.is_direct else "preonly needs an exact pc_type")
         if not self._is_proven:
-            self._prove_regular()
+            if not self.is_direct:
+                self._look_for_constants()
             self._options.warn_of_unused(self._given)
         self._is_proven, self._is_fresh = True, False
         return x
 
-    def _prove_regular(self) -> None:
+    def _prove_factors(self) -> None:
         """A singular system with a consistent right-hand side is solved without complaint."""
-        known = np.random.default_rng(self._comm.rank).uniform(1, 2, self._x.getLocalSize())
-        image = self._matrix.apply(known)
-        if self.is_direct:
-            singular = not largest(self._comm, self._run(image, False) - known) < 1e-3
-        else:
-            # An extra solve is too dear here, so look only for the commonest null vector.
-            constants = self._matrix.apply(np.ones_like(known))
-            singular = largest(self._comm, constants) <= 1e-13 * largest(self._comm, image)
-        if singular:
+        known, image = self._known_pair()
+        x = self._run(image, False)
+        error = largest(self._comm, x - known)
+        if error > 1e-8:
+            # Equations of very different sizes cost the factors digits, which one more solve
+            # regains.
+            refined = largest(
+                self._comm, x + self._run(self._defect(image, x, False), False) - known
+            )
+            self._refines, error = refined < error / 100, min(error, refined)
+        if not error < 1e-3:
             raise _Failure(_SINGULAR)
+
+    def _look_for_constants(self) -> None:
+        """An extra iterative solve is too dear, so look only for the commonest null vector."""
+        known, image = self._known_pair()
+        constants = self._matrix.apply(np.ones_like(known))
+        if largest(self._comm, constants) <= 1e-13 * largest(self._comm, image):
+            raise _Failure(_SINGULAR)
+
+    def _known_pair(self) -> tuple[Array, Array]:
+        known = np.random.default_rng(self._comm.rank).uniform(1, 2, self._x.getLocalSize())
+        return known, self._matrix.apply(known)
+
+    def _accurate(self, b: Array, transposed: bool) -> Array:
+        x = self._run(b, transposed)
+        return x + self._run(self._defect(b, x, transposed), transposed) if self._refines else x
+
+    def _defect(self, b: Array, x: Array, transposed: bool) -> Array:
+        return b - (self._matrix.apply_transposed if transposed else self._matrix.apply)(x)
 
     def _create(self) -> None:
         self._options = Prefixed(self._candidates[self._index])

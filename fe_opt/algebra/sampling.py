@@ -105,7 +105,8 @@ class Sampler:
 
 def _part_with(space: fem.FunctionSpace, component: int) -> tuple[fem.FunctionSpace, int]:
     """The innermost sub-space that has a reference component, and the component's number there."""
-    for index, element in enumerate(space.ufl_element().sub_elements):
+    # To DOLFINx, a vector with one component has no parts.
+    for index, element in enumerate(space.ufl_element().sub_elements[: space.num_sub_spaces]):
         size = math.prod(element.reference_value_shape)
         if component < size:
             return _part_with(space.sub(index), component)

@@ -64,6 +64,16 @@ def from_entries(
     return Sparse(mat)
 
 
+def summed(parts: list[tuple[float, Sparse]]) -> Sparse:
+    """Σ factor·matrix. A single matrix is not copied."""
+    if len(parts) == 1 and parts[0][0] == 1:
+        return parts[0][1]
+    total = parts[0][1].mat.duplicate()
+    for factor, part in parts:
+        total.axpy(factor, part.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return Sparse(total)
+
+
 def scaled_rows(mat: PETSc.Mat, factors: Array) -> PETSc.Mat:
     """diag(factors)·mat, as a new matrix."""
     scaled, left = mat.copy(), mat.createVecLeft()

@@ -101,10 +101,15 @@ def resolve_views(symbolic: Symbolic, variable: Variable) -> Symbolic:
     return substitute(symbolic, {view: _as_part_of(view, variable) for view in views})
 
 
+def part_of(function: fem.Function, space: fem.FunctionSpace) -> ufl.core.expr.Expr:
+    """The components of a function that belong to a part of its space."""
+    for index in space.component():
+        function = ufl.split(function)[index]
+    return function
+
+
 def _as_part_of(view: Variable, variable: Variable) -> ufl.core.expr.Expr:
-    part = variable
-    for index in view.function_space.component() if isinstance(view, fem.Function) else ():
-        part = ufl.split(part)[index]
+    part = part_of(variable, view.function_space) if isinstance(view, fem.Function) else variable
     if part.ufl_shape != view.ufl_shape:
         raise ProblemError(f"{label(view)} shares its values with {label(variable)}: copy it.")
     return part

@@ -52,6 +52,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "refine (the default), which goes up by 1, or a count to double; may be repeated",
     },
     "--store": {"action": "store_true", "help": "record the quantities beside the problem file"},
+    "--full": {"action": "store_true", "help": "add the long cases, which can take an hour"},
     "--json": {"action": "store_true", "help": "print one JSON object and nothing else"},
 }
 
@@ -109,7 +110,9 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     command.add_argument("problem", **_PROBLEM)
     command = add("check", check, "test gradient and Hessian by Taylor's formula", *parameters)
     command.add_argument("problem", **_PROBLEM)
-    command = add("verify", verify, "compare problems with references", *parameters, "--store")
+    command = add(
+        "verify", verify, "compare problems with references", *parameters, "--store", "--full"
+    )
     command.add_argument("problems", nargs="*", **_PROBLEM)
     command = add("new", new, "write a working problem file to edit")
     command.add_argument("file", type=Path, metavar="FILE.py", help="the file to create")

@@ -44,6 +44,7 @@ class ProblemFile:
         if not callable(getattr(module, "build", None)):
             raise ProblemError(f"{given} defines no function `build` that returns a fo.Problem.")
         self._build = module.build
+        self._module = module
         self.description = inspect.cleandoc(module.__doc__ or "")
         parameters = inspect.signature(self._build).parameters.values()
         self._kinds = {parameter.name: _kind_of(parameter, module) for parameter in parameters}
@@ -65,6 +66,17 @@ class ProblemFile:
             except ValueError as error:
                 raise InputError(f"{origin}, parameter {name!r}: {error}") from None
         return typed
+
+    def cases(self, name: str) -> list[dict[str, Any]]:
+        """The typed settings in a list that the file may define, such as `CASES`."""
+        listed = getattr(self._module, name, [])
+        if not isinstance(listed, list | tuple) or not all(isinstance(c, Mapping) for c in listed):
+            raise ProblemError(f"In {self.name}, {name} must be a list of dicts of parameters.")
+        folder = self.path.parent if self.path else Path()
+        return [
+            self.typed({key: to_plain(value) for key, value in case.items()}, f"In {name}", folder)
+            for case in listed
+        ]
 
     def parameters(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """The value of every parameter under `settings`, as JSON can hold it."""

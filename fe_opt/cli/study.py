@@ -41,7 +41,7 @@ def study(arguments: Namespace) -> Reply:
         for sizes in _refinements(start, arguments.levels):
             label = " ".join(words_of(sizes))
             try:
-                level, facts = _solve(file, settings | sizes)
+                level, facts = solve_level(file, settings | sizes)
             except ConvergenceError as error:
                 document["error"] = f"{file.name} did not converge at {label}: {error}"
             else:
@@ -88,7 +88,8 @@ def _refinements(start: Mapping[str, int], levels: int) -> Iterator[dict[str, in
         yield {k: v + level if k == _REFINE else v * 2**level for k, v in start.items()}
 
 
-def _solve(file: ProblemFile, settings: Mapping[str, Any]) -> tuple[Level, dict[str, Any]]:
+def solve_level(file: ProblemFile, settings: Mapping[str, Any]) -> tuple[Level, dict[str, Any]]:
+    """What one size finds, and facts about the solve. Collective."""
     start = time.perf_counter()
     problem = file.build(settings)
     outcome = problem.solve(progress=False)

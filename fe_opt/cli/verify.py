@@ -1,5 +1,6 @@
 """`fe-opt verify`."""
 
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -9,9 +10,14 @@ from fe_opt.cli.problem_file import ProblemFile, built_in_names
 from fe_opt.cli.records import Records, Settings
 from fe_opt.cli.reply import FAILURE, FORMAT, SUCCESS, Reply, show_reference, show_value, table
 from fe_opt.cli.settings import read_settings
+from fe_opt.cli.study import solve_level
 from fe_opt.cli.values import to_text
 from fe_opt.errors import ConvergenceError, InputError
-from fe_opt.problem import Reference, Value
+from fe_opt.problem import Problem, Reference, Value
+from fe_opt.problem.orders import Level, observe_orders
+from fe_opt.problem.variables import state_magnitude
+
+_ORDER = "order of "
 
 
 @dataclass
@@ -27,25 +33,44 @@ class _Case:
         self.label = " ".join([self.file.name, *assignments])
         self.converged, self.reason = False, ""
         self.found: dict[str, Value] = {}
+        self.orders: dict[str, float | None] = {}
         self.references: list[tuple[str, Reference]] = []
+        self.seconds = 0.0
 
     def solve(self, storing: bool) -> None:
-        problem = self.file.build(self.settings)
+        start, problem = time.perf_counter(), self.file.build(self.settings)
         stored = self.records.references(self.settings) if self.records and not storing else None
         self.references = [*problem.references.items(), *(stored or {}).items()]
+        self.references += [(_ORDER + name, each) for name, each in problem.orders.items()]
         if not self.references and not storing:
             hint = " Record its quantities with --store." if self.records else ""
             raise InputError(f"{self.label} has no references to compare with.{hint}")
         try:
             outcome = problem.solve(progress=False)
+            self.found, self.seconds = problem.measure(outcome), time.perf_counter() - start
+            if problem.orders:
+                self._observe_orders(problem)
         except ConvergenceError as error:
             self.reason, self.references = str(error), []
             return
         self.converged, self.reason = outcome.converged, outcome.reason
-        self.found = problem.measure(outcome)
+
+    def _observe_orders(self, problem: Problem) -> None:
+        refine = (self.file.defaults | self.settings).get("refine")
+        if type(refine) is not int:
+            raise InputError(
+                f"{self.label} lists `orders`, and so needs a parameter `refine: int`."
+            )
+        coarser, _ = solve_level(self.file, self.settings | {"refine": refine - 1})
+        finer = Level(self.found, problem.references, state_magnitude(problem.subject))
+        observed = observe_orders([coarser, finer])
+        self.orders = {_ORDER + name: each.orders[-1] for name, each in observed.items()}
+
+    def value(self, name: str) -> Value | None:
+        return self.found.get(name, self.orders.get(name))
 
     def meets(self, name: str, reference: Reference) -> bool:
-        return name in self.found and reference.accepts(self.found[name])
+        return (value := self.value(name)) is not None and reference.accepts(value)
 
     @property
     def passed(self) -> bool:
@@ -83,19 +108,23 @@ def verify(arguments: Namespace) -> Reply:
 
 
 def _cases(file: ProblemFile, arguments: Namespace) -> list[_Case]:
-    """The case that the user asks for; without parameters, every stored case, or the defaults."""
+    """The case that the user asks for; without parameters, all that are stored or listed."""
     if arguments.store and not file.path:
         raise InputError(f"--store is for problem files of your own; {file.name} is built in.")
     records = Records(file, file.path) if file.path else None
     settings = read_settings(file, arguments)
-    chosen = records.settings if records and not settings else []
-    return [_Case(file, each, records) for each in chosen or [settings]]
+    chosen = [settings]
+    if not settings:
+        chosen = [*(records.settings if records and records.settings else chosen)]
+        chosen += file.cases("CASES") + (file.cases("LONG_CASES") if arguments.full else [])
+    distinct = {repr(file.parameters(each)): each for each in chosen}
+    return [_Case(file, each, records) for each in distinct.values()]
 
 
 def _rows(case: _Case) -> Iterator[tuple[str, ...]]:
     for position, (name, reference) in enumerate(case.references):
         verdict = "ok" if case.meets(name, reference) else "MISS"
-        value, wanted = show_value(case.found.get(name)), show_reference(reference)
+        value, wanted = show_value(case.value(name)), show_reference(reference)
         yield "" if position else case.label, name, value, wanted, verdict, reference.source
 
 
@@ -106,9 +135,15 @@ def _entry(case: _Case) -> dict[str, Any]:
         "passed": case.passed,
         "converged": case.converged,
         "reason": case.reason,
+        "seconds": case.seconds,
         "quantities": case.found,
         "references": [
-            {"quantity": name, **asdict(reference), "passed": case.meets(name, reference)}
+            {
+                "quantity": name,
+                "found": case.value(name),
+                **asdict(reference),
+                "passed": case.meets(name, reference),
+            }
             for name, reference in case.references
         ],
     }

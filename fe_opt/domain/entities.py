@@ -1,10 +1,12 @@
 """Sets of cells and facets as local index arrays. Every function is collective."""
 
+import basix
 import dolfinx.mesh
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Indices, anywhere
@@ -46,6 +48,22 @@ def with_ghosts(mesh: Mesh, dim: int, entities: Indices) -> Indices:
     listed.scatter_reverse(la.InsertMode.add)
     listed.scatter_forward()
     return np.flatnonzero(listed.array).astype(np.int32)
+
+
+def least_around(mesh: Mesh, dim: int, values: Indices) -> Indices:
+    """The least of the owned cells' `values` around each entity: shape (cells, entities of one)."""
+    size, topology = count(mesh, dim), mesh.topology
+    topology.create_connectivity(topology.dim, dim)
+    width = len(basix.topology(mesh.basix_cell())[dim])
+    entities = topology.connectivity(topology.dim, dim).array.reshape(-1, width)[: len(values)]
+    negated, index_map = np.full(size, -np.inf), topology.index_map(dim)
+    np.maximum.at(negated, entities, -values[:, None].astype(float))
+    ghosts, sizes = index_map.ghosts.astype(PETSc.IntType), (index_map.size_local, PETSc.DETERMINE)
+    vector = PETSc.Vec().createGhostWithArray(ghosts, negated, sizes, comm=mesh.comm)
+    vector.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
+    vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
+    vector.destroy()
+    return -negated[entities].astype(values.dtype)
 
 
 def connect_facets(mesh: Mesh) -> None:
@@ -96,9 +114,13 @@ def interior_facet_pairs(mesh: Mesh, facets: Indices, ranks: Indices | None = No
     return np.where(swap[:, None], pairs[:, [2, 3, 0, 1]], pairs)
 
 
-def facet_numbers(mesh: Mesh, sides: Indices) -> Indices:
-    """The local facet index for each row that starts with (cell, local facet)."""
+def cell_facets(mesh: Mesh) -> Indices:
+    """The facets of each local cell, as a row."""
     dim = mesh.topology.dim
     connect_facets(mesh)
-    cell_to_facet = mesh.topology.connectivity(dim, dim - 1)
-    return cell_to_facet.array[cell_to_facet.offsets[sides[:, 0]] + sides[:, 1]]
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, mesh.ufl_cell().num_facets)
+
+
+def facet_numbers(mesh: Mesh, sides: Indices) -> Indices:
+    """The local facet index for each row that starts with (cell, local facet)."""
+    return cell_facets(mesh)[sides[:, 0], sides[:, 1]]

@@ -1,5 +1,6 @@
 """Checking a mesh description and putting it in DOLFINx's terms, on one rank."""
 
+import warnings
 from dataclasses import dataclass
 
 import basix
@@ -9,6 +10,7 @@ import numpy as np
 
 from fe_opt.domain.formats.description import Block, Description
 from fe_opt.domain.markers import GroupValues, mark
+from fe_opt.domain.splitting import split_quadrilaterals
 from fe_opt.domain.validity import check_cells
 from fe_opt.errors import InputError
 from fe_opt.parallel import Array, Indices
@@ -34,6 +36,13 @@ def assemble(description: Description) -> WholeMesh:
     if dim == 0:
         raise InputError("it holds no cells")
     cell_blocks = [block for block in blocks if block.dim == dim]
+    if {block.shape for block in cell_blocks} == {"triangle", "quadrilateral"}:
+        warnings.warn(
+            "The mesh mixes triangles and quadrilaterals. Each quadrilateral is split into two "
+            "triangles, which keep its tags.",
+            stacklevel=1,
+        )
+        cell_blocks = [_as_triangles(description, block) for block in cell_blocks]
     shape, degree = _common_kind(cell_blocks)
     topology = basix.topology(basix.CellType[shape])
 
@@ -62,6 +71,13 @@ def assemble(description: Description) -> WholeMesh:
     )
     markers = np.column_stack([cell_values[labels[np.sort(first)]], facet_values[sides]])
     return WholeMesh(shape, degree, points, cells, markers, cell_groups, facet_groups)
+
+
+def _as_triangles(description: Description, block: Block) -> Block:
+    if block.shape == "triangle":
+        return block
+    ids, positions = np.unique(block.nodes[:, :4], return_inverse=True)
+    return split_quadrilaterals(block, _coordinates(description, ids, 3)[positions.reshape(-1, 4)])
 
 
 def _common_kind(blocks: list[Block]) -> tuple[str, int]:

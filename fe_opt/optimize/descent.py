@@ -8,6 +8,8 @@ from fe_opt.optimize.scaled import Scaled
 
 # Iterations without a change in the cost or a gain in the gradient, before we give up.
 _PATIENCE = 30
+# Likewise for those that get no nearer to the constraints, if none has met them yet.
+_PATIENCE_OUTSIDE = 100
 
 type Method = Callable[[Scaled, "Descent"], str]
 
@@ -31,7 +33,8 @@ class Descent:
         self._objective, self._tolerance, self._report = objective, tolerance, report
         self._last = objective.current
         self._reference = self._first = self._lowest = self._last.gradient_norm
-        self._idle = 0
+        self._idle = self._stranded = 0
+        self._nearest = self._last.infeasibility
         self._set_reference()
 
     @property
@@ -87,9 +90,14 @@ class Descent:
         )
         self._idle = 0 if has_moved or has_gained else self._idle + 1
         self._last, self._lowest = new, min(self._lowest, new.gradient_norm)
+        if new.infeasibility < 0.99 * self._nearest:
+            self._nearest, self._stranded = new.infeasibility, 0
+        self._stranded += self._nearest > self._tolerance.feasibility and not self._is_feasible
         self._set_reference()
         if self._announce() or self.is_done or self._idle >= _PATIENCE:
             raise _Interruption
+        if self._stranded >= _PATIENCE_OUTSIDE:
+            raise Stop(self._obstacle(None))
         if self._idle % 3 == 2 and objective.is_at_round_off():
             raise _Interruption
 

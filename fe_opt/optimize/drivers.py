@@ -52,7 +52,7 @@ def driver_for(
     if method == "kkt":
         if constraints:
             raise ProblemError('method="kkt" takes bounds, but no other constraints. Use "auto".')
-        reduced._simulation.chain.whole_equation('method="kkt"')
+        reduced._simulation.chain.require_regular_and_steady('method="kkt"')
         options = user_options(petsc_options, ("",), "kkt_")
         return method, AllAtOnce(reduced, box, options, monitor)
 

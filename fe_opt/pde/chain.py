@@ -16,11 +16,13 @@ from fe_opt.algebra.variables import Layout, Variable, label, storage
 from fe_opt.algebra.workspace import Watch, Workspace
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array
-from fe_opt.pde.dirichlet import resolve_condition
-from fe_opt.pde.equation import Equation
+from fe_opt.pde.condition import Condition
+from fe_opt.pde.dirichlet import resolve_native
+from fe_opt.pde.equation import Equation, SolverOptions
+from fe_opt.pde.prescription import Prescription
 from fe_opt.pde.progress import with_progress
-from fe_opt.pde.residual import Prescription, Residual
-from fe_opt.pde.statement import as_states
+from fe_opt.pde.residual import Residual
+from fe_opt.pde.statement import as_states, sorted_by_test
 from fe_opt.pde.storage import Trajectory
 from fe_opt.pde.timeline import Timeline
 
@@ -32,12 +34,15 @@ class Chain:
         layout: That of the states uₙ.
         previous: That of the functions in which the forms read uₙ₋₁, if any.
         timeline: The times of the levels, if they have any.
+        forms: The residual as the user gave it.
         equations: The distinct equations; many levels may share one.
     """
 
     levels = 1
     timeline: Timeline | None = None
     previous: Layout | None = None
+    options: SolverOptions
+    forms: Sequence[ufl.Form]
 
     def __init__(
         self,
@@ -65,7 +70,22 @@ class Chain:
     def prescriptions(self, bcs: Any) -> list[Prescription]:
         """What a user's `bcs` say."""
         listed = bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
-        return [resolve_condition(condition, self.layout.spaces) for condition in listed]
+        for each in listed:
+            if not isinstance(each, Condition | fem.DirichletBC):
+                raise ProblemError(
+                    "bcs holds Dirichlet, Periodic, Tie and VariableDegree conditions, or "
+                    f"DOLFINx's DirichletBC; not a {type(each).__name__}."
+                )
+        return [
+            each._resolve(self.workspace, self.layout)
+            if isinstance(each, Condition)
+            else resolve_native(each, self.layout.spaces)
+            for each in listed
+        ]
+
+    def discretised(self, forms: Sequence[ufl.Form], block: int) -> tuple[ufl.Form, Any]:
+        """A user's terms that test one state, summed over a level; and its duration, if any."""
+        return sorted_by_test(list(forms), self.layout.variables)[block], None
 
     @property
     def driven(self) -> list[Watch]:
@@ -89,9 +109,13 @@ class Chain:
         """Whether it is steady, has no null space, and leaves the choice of solver to us."""
         return False
 
-    def whole_equation(self, user: str) -> Equation:
-        """A new solver for all states together, for a `user` of regular, steady problems."""
+    def require_regular_and_steady(self, user: str) -> None:
+        """Refuse, on behalf of a `user`, a problem that has time steps or a null space."""
         raise ProblemError(f"{user} is for steady problems only.")
+
+    def whole_equation(self) -> Equation:
+        """A new solver for all states of the last level together."""
+        return Equation(self.equations[-1].residual, self.options)
 
     def step_of(self, level: int) -> int | None:
         """The time step to which a level belongs."""
@@ -110,12 +134,8 @@ class Chain:
         """Enter a level and solve it."""
         raise NotImplementedError
 
-    def finish(self, final: Array) -> None:
-        """Leave the variables as they are at the end of a solve."""
-        self.workspace.assign(self.layout.split(final))
-
     def remember(self) -> Any:
-        """All from which the next solve would start."""
+        """All that solving changes."""
         return self.layout.read()
 
     def recall(self, memory: Any) -> None:
@@ -137,6 +157,11 @@ class Model:
     def comm(self) -> MPI.Comm:
         """The communicator of the mesh."""
         return self._chain.layout.comm
+
+    @property
+    def unknowns(self) -> int:
+        """How many dofs the states have on all ranks, less those that are tied to others."""
+        return self._chain.equations[-1].residual.count_untied()
 
     @property
     def counts(self) -> dict[str, int]:

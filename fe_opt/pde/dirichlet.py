@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 
-from fe_opt.algebra.variables import cell_dofs, local_array
+from fe_opt.algebra.variables import Layout, cell_dofs, local_array
+from fe_opt.algebra.workspace import Workspace
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import anywhere
+from fe_opt.pde.condition import Condition, block_of
 from fe_opt.pde.interpolant import as_expression
-from fe_opt.pde.support import Support, Where, find_support, listed_dofs
+from fe_opt.pde.prescription import Prescription
+from fe_opt.pde.support import Where, find_support, listed_dofs
 
 
-class Dirichlet:
+class Dirichlet(Condition):
     """The condition u = value, imposed on the dofs of a part of the boundary. Collective.
 
     The value is interpolated anew whenever something in it changes, and derivatives with respect
@@ -28,27 +31,17 @@ class Dirichlet:
     """
 
     def __init__(self, space: fem.FunctionSpace, value: Any, *, on: Where = None) -> None:
-        if not isinstance(space, fem.FunctionSpace):
-            raise ProblemError(
-                "Dirichlet takes the function space first, then the value; "
-                f"it got a {type(space).__name__}."
-            )
-        self.space = space
+        super().__init__(space)
         self.value = as_expression(space, value, "The value of a Dirichlet condition")
         self._support = find_support(space, on)
 
+    def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
+        block = block_of(self.space._cpp_object, layout.spaces, "a Dirichlet condition")
+        return Prescription(block, self.space, self.value, self._support)
 
-def resolve_condition(
-    condition: Any, spaces: list[fem.FunctionSpace]
-) -> tuple[int, fem.FunctionSpace, Any, Support]:
-    """The number of the state that a member of `bcs` constrains; its space, value and dofs."""
-    if isinstance(condition, Dirichlet):
-        block = block_of(condition.space._cpp_object, spaces, "a Dirichlet condition")
-        return block, condition.space, condition.value, condition._support
-    if not isinstance(condition, fem.DirichletBC):
-        raise ProblemError(
-            f"bcs holds Dirichlet or DOLFINx DirichletBC objects, not a {type(condition).__name__}."
-        )
+
+def resolve_native(condition: fem.DirichletBC, spaces: list[fem.FunctionSpace]) -> Prescription:
+    """What one of DOLFINx's own conditions says of the states."""
     block = block_of(condition.function_space, spaces, "a DirichletBC")
     space = spaces[block]
     for index in condition.function_space.component():
@@ -56,23 +49,7 @@ def resolve_condition(
     dofs, _ = condition.dof_indices()
     if not anywhere(space.mesh.comm, len(dofs)):
         raise ProblemError("The boundary of a DirichletBC is empty: it has no dofs on any rank.")
-    return block, space, _view_of_value(condition, space), listed_dofs(space, dofs)
-
-
-def block_of(space: Any, spaces: list[fem.FunctionSpace], role: str) -> int:
-    """The number of the state whose space contains a C++ function space."""
-    blocks = [i for i, each in enumerate(spaces) if each._cpp_object.contains(space)]
-    if not blocks:
-        raise ProblemError(
-            f"The space of {role} is not the state's space or a part of it. "
-            "For a part, use V.sub(i) as it is, without collapsing it."
-        )
-    if len(blocks) > 1:
-        raise ProblemError(
-            f"The space of {role} fits several states, as they share it. "
-            "Give each state a space of its own, with V.clone()."
-        )
-    return blocks[0]
+    return Prescription(block, space, _view_of_value(condition, space), listed_dofs(space, dofs))
 
 
 def _view_of_value(condition: fem.DirichletBC, space: fem.FunctionSpace) -> Any:

@@ -51,7 +51,7 @@ class Equation:
         if options.jacobian not in _JACOBIANS:
             raise ProblemError(unknown("jacobian", options.jacobian, _JACOBIANS))
         self.residual = residual
-        self._layout, self._comm = residual.layout, residual.layout.comm
+        self._layout, self._comm, self._ties = residual.layout, residual.layout.comm, residual.ties
         self._counts = options.counts
         families = () if options.is_private else ("snes_", *_LINEAR_FAMILIES)
         given = user_options(options.petsc_options, families)
@@ -93,7 +93,7 @@ class Equation:
         start = self._layout.read()
         try:
             with np.errstate(all="ignore"):  # Overflow is found and reported below.
-                report = self._solve(start)
+                report = self._solve(self._ties.untie(start))
         except BaseException as error:
             self.assign(start)
             if isinstance(error, ConvergenceError):
@@ -104,10 +104,11 @@ class Equation:
 
     def solve_tangent(self, b: Array) -> Array:
         """K⁻¹·b, at the present values."""
-        return self._jacobian.solve(b) if self.residual.has_free_dofs else b
+        return self._ties.expand(self._jacobian.solve(b) if self.residual.has_free_dofs else b)
 
     def solve_adjoint(self, b: Array, *, free_only: bool = False) -> Array:
         """K⁻ᵀ·b, at the present values. With `free_only`, Dirichlet entries are not needed."""
+        b = self._ties.fold(b)
         if not self.residual.has_free_dofs:
             return b
         return self._jacobian.solve_transposed(b, free_only=free_only)
@@ -119,6 +120,10 @@ class Equation:
     def assign(self, x: Array) -> None:
         """Write an array to the states."""
         self.residual.workspace.assign(self._layout.split(x))
+
+    def _place(self, x: Array) -> None:
+        """As `assign`, but from the untied variables in which all below works."""
+        self.assign(self._ties.expand(x))
 
     def _solve(self, start: Array) -> SolveReport:
         prescribed = self.residual.prescribed()
@@ -138,7 +143,7 @@ class Equation:
         if self._nullspace:
             x = self._nullspace.border().normalise(x)
             self._warn_if_unbalanced(x)
-        self.assign(x)
+        self._place(x)
         return report
 
     def _iterate(
@@ -150,7 +155,7 @@ class Equation:
             return np.where(free, self._residual_at(np.where(free, x, prescribed)), x - prescribed)
 
         def linearise(x: Array) -> tuple[PETSc.Mat, Solve]:
-            self.assign(np.where(free, x, prescribed))
+            self._place(np.where(free, x, prescribed))
             factorised = self._jacobian.factorised()
             return factorised.mat, factorised.solver.solve
 
@@ -176,12 +181,12 @@ class Equation:
         return (stepped, 1) if np.isfinite(spread) and not plain <= spread else (written, 0)
 
     def _residual_at(self, x: Array) -> Array:
-        self.assign(x)
+        self._place(x)
         residual = self.residual.interior()
         return self._nullspace.border().balance(residual) if self._nullspace else residual
 
     def _warn_if_unbalanced(self, x: Array) -> None:
-        self.assign(x)
+        self._place(x)
         left = norm(self._comm, self.residual.interior())
         if left > 1e-3 * norm(self._comm, self._jacobian.apply_free(x)) + 1e-300:
             warnings.warn(

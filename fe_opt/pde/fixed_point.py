@@ -28,7 +28,11 @@ class FixedPointMap:
     """G, for the present controls once `begin` has been called. Every method is collective."""
 
     def __init__(self, equation: Equation, start: Array, is_frozen: bool) -> None:
-        self._equation, self._residual = equation, equation.residual
+        self._equation, self._residual, self._ties = (
+            equation,
+            equation.residual,
+            equation.residual.ties,
+        )
         self._layout, self._free = equation.residual.layout, equation.residual.free
         self.start, self._is_frozen = start, is_frozen
 
@@ -42,9 +46,7 @@ class FixedPointMap:
         """R(y), with the states left at y."""
         self._equation.assign(y)
         with np.errstate(all="ignore"):
-            result = np.where(
-                self._free, self._residual.interior(), y - self._residual.prescribed()
-            )
+            result = self._residual.value()
         if not np.isfinite(norm(self._layout.comm, result)):
             raise ConvergenceError(
                 "The fixed-point iteration diverged: its residual is not finite."
@@ -56,13 +58,15 @@ class FixedPointMap:
         residual = self.residual(y)
         if not self._is_frozen:
             return self._equation.solve_tangent(residual)
-        return np.where(self._free, self._frozen.solve(self._free * residual), residual)
+        untied = np.where(self._free, self._frozen.solve(self._free * residual), residual)
+        return self._ties.expand(untied)
 
     def precondition_transposed(self, y: Array, dual: Array) -> Array:
         """Pᵀ·dual."""
         self._equation.assign(y)
         if not self._is_frozen:
             return self._equation.solve_adjoint(dual)
+        dual = self._ties.fold(dual)
         return np.where(self._free, self._frozen.solve_transposed(self._free * dual), dual)
 
     def residual_transposed(
@@ -71,7 +75,7 @@ class FixedPointMap:
         """R_yᵀ·dual and R_qᵀ·dual."""
         self._equation.assign(y)
         parts = self._residual.apply_transposed(dual, [*self._layout.variables, *controls])
-        return self._layout.join(parts) + ~self._free * dual, parts
+        return self._layout.join(parts) + self._residual.conditions_transposed(dual), parts
 
     def pull_back(
         self, y: Array, correction: Array, dual: Array, controls: Sequence[Variable]
@@ -81,7 +85,8 @@ class FixedPointMap:
         through_state, parts = self.residual_transposed(y, multiplier, controls)
         if self._is_frozen:
             self._equation.assign(self.start)
-            weights, along, variables = self._free * multiplier, self._free * correction, controls
+            along = self._ties.expand(self._free * correction)
+            weights, variables = self._free * multiplier, controls
         else:
             weights, along, variables = multiplier, correction, [*self._layout.variables, *controls]
         bends = self._residual.hessian_action(weights, variables, self._layout.split(along))

@@ -1,7 +1,7 @@
 """Interpolation of an expression onto some dofs, as a vector that can be differentiated."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -78,12 +78,16 @@ def as_expression(space: fem.FunctionSpace, value: Any, role: str) -> Expr:
 
 
 def interpolate(
-    workspace: Workspace, space: fem.FunctionSpace, value: Expr, support: Support
+    workspace: Workspace,
+    space: fem.FunctionSpace,
+    value: Expr,
+    support: Support,
+    sample: Callable[[CellPoints, Expr], Expr] = lambda points, value: value,
 ) -> tuple[list[Term], Flags]:
     """Terms that add up to the interpolant, and a flag for each owned dof that they reach.
 
     A dof takes the mean of what its cells or facets give it. So a value that jumps there is
-    independent of the partition. Collective.
+    independent of the partition. `sample` may put another value at the points. Collective.
     """
     multiplicity = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
     dofs = cell_dofs(space, support.cells)[support.selected]
@@ -93,8 +97,8 @@ def interpolate(
     scale = (counts > 0) / np.maximum(counts, 1)
     terms = []
     for part, part_value, part_support in _unmixed(space, value, support):
-        reference_value = _pulled_back(part, part_value)
         points, weights = _functionals(part, part_support)
+        reference_value = _pulled_back(part, sample(points, part_value))
         test = ufl.TestFunction(points.space(reference_value.ufl_shape))
         form = prepare(workspace, points.sum(ufl.inner(reference_value, test)))
         if not form.empty():

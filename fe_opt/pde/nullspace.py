@@ -18,8 +18,9 @@ from fe_opt.algebra.assembled import Matrix, prepare
 from fe_opt.algebra.linear_solver import LinearSolver
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, largest, total
-from fe_opt.pde.dirichlet import block_of
+from fe_opt.pde.condition import block_of
 from fe_opt.pde.interpolant import as_expression
+from fe_opt.pde.prescription import Prescription
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.support import whole_space
 
@@ -64,7 +65,7 @@ class NullSpace:
         layout = self._residual.layout
         block = block_of(space._cpp_object, layout.spaces, "a null space")
         expression = as_expression(space, value, "A mode of the null space")
-        prescription = (block, space, expression, whole_space(space))
+        prescription = Prescription(block, space, expression, whole_space(space))
         mode = Residual(self._residual.workspace, layout.variables, (), [prescription])
         self.watches += mode.watches
         self._modes.append(mode.prescribed)
@@ -74,17 +75,20 @@ class NullSpace:
         return self._residual.workspace.cached(id(self), self.watches, self._border)
 
     def _border(self) -> "Border":
-        layout = self._residual.layout
-        modes = np.array([mode() for mode in self._modes]).reshape(len(self._modes), layout.size)
+        layout, ties = self._residual.layout, self._residual.ties
+        given = [mode() for mode in self._modes]
+        modes = np.array([ties.untie(mode) for mode in given]).reshape(len(given), layout.size)
         if largest(self._comm, modes[:, ~self._residual.free]) > 1e-10 * largest(self._comm, modes):
             raise ProblemError("A mode of the null space does not vanish where a condition holds.")
         weighted = [
             np.concatenate(
                 [m.apply(mode[s]) for m, s in zip(self._masses, layout.slices, strict=True)]
             )
-            for mode in modes
+            for mode in given
         ]
-        return Border(self._comm, modes, np.array(weighted) * self._residual.free)
+        return Border(
+            self._comm, modes, np.array([*map(ties.fold, weighted)]) * self._residual.free
+        )
 
 
 class Border:

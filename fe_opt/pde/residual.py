@@ -1,14 +1,12 @@
 """The discrete equation R(u; q) = 0, and its derivatives with respect to anything but u.
 
-On a free dof R is the user's form F. On a Dirichlet dof it is u − g(q), so data that depend on
-a control need no treatment of their own.
+On a free dof R is the user's form F, with the rows of the dofs that are tied to it folded in. On
+the others it is u − T·u − g(q), so data that depend on a control need no treatment of their own.
 """
 
 import copy
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import ufl
@@ -17,13 +15,12 @@ from petsc4py import PETSc
 
 from fe_opt.algebra.differentiable import LinearForm, Parts, ScalarForm, accumulate
 from fe_opt.algebra.variables import Layout, Variable, label
-from fe_opt.algebra.workspace import Watch, Workspace
+from fe_opt.algebra.workspace import Watch, Workspace, stamp
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import Array, Flags, anywhere
-from fe_opt.pde.interpolant import Term, interpolate
-from fe_opt.pde.support import Support
-
-type Prescription = tuple[int, fem.FunctionSpace, Any, Support]
+from fe_opt.parallel import Array, anywhere
+from fe_opt.pde.interpolant import Term
+from fe_opt.pde.prescription import Conditions, Prescription, combine
+from fe_opt.pde.ties import Ties
 
 
 class Residual:
@@ -33,7 +30,7 @@ class Residual:
         workspace: The one with which the forms were prepared.
         states: The unknowns u.
         forms: F, as one form for each state. With none, all dofs must be prescribed.
-        prescriptions: The state, space, value and dofs of each condition; later ones win.
+        prescriptions: The conditions; later ones win.
     """
 
     def __init__(
@@ -44,30 +41,30 @@ class Residual:
         prescriptions: Sequence[Prescription],
     ) -> None:
         self.workspace = workspace
-        layout = Layout(states)
-        free = [np.ones(rows.stop - rows.start, dtype=bool) for rows in layout.slices]
-        data: list[list[Term]] = [[] for _ in states]
-        for block, space, value, support in reversed(prescriptions):
-            terms, reached = interpolate(workspace, space, value, support)
-            data[block] += [replace(term, scale=-term.scale * free[block]) for term in terms]
-            free[block] &= ~reached
-        self._arrange(layout, [LinearForm(workspace, form) for form in forms], free, data)
+        conditions = [
+            combine(workspace, state.function_space, [p for p in prescriptions if p.block == block])
+            for block, state in enumerate(states)
+        ]
+        self._arrange(Layout(states), [LinearForm(workspace, form) for form in forms], conditions)
+        meshes = [each.space.ufl_domain() for each in prescriptions if each.follows_geometry]
+        self._frozen = [workspace.watch_mesh(mesh) for mesh in meshes]
+        self._frozen_at = stamp(self._frozen)
         for state in states:
             if self.prescribes_with(state):
                 raise ProblemError(
                     f"A prescribed value holds the state, {label(state)}. Use a copy of it; or, "
-                    "for a condition that couples unknowns, add terms to the residual."
+                    "for a condition that couples the dofs of one state, a Tie."
                 )
 
-    def _arrange(
-        self, layout: Layout, forms: list[LinearForm], free: list[Flags], data: list[list[Term]]
-    ) -> None:
-        self.layout, self.forms, self.free = layout, forms, np.concatenate(free)
-        self._blocks = list(zip(free, data, strict=True))
-        self._data = [(rows, t) for rows, ts in zip(layout.slices, data, strict=True) for t in ts]
+    def _arrange(self, layout: Layout, forms: list[LinearForm], blocks: list[Conditions]) -> None:
+        self.layout, self.forms, self._blocks = layout, forms, blocks
+        self.free = np.concatenate([each.free for each in blocks])
+        self.ties = Ties(layout.slices, [each.ties for each in blocks])
+        pairs = list(zip(layout.slices, blocks, strict=True))
+        self._data = [(rows, term) for rows, each in pairs for term in each.data]
         self._terms = self._data + [
-            (rows, Term(form, flags.astype(float)))
-            for rows, form, flags in zip(layout.slices, forms, free, strict=False)
+            (rows, Term(form, each.free.astype(float), each.ties.expansion if each.ties else None))
+            for (rows, each), form in zip(pairs, forms, strict=False)
         ]
         self.has_free_dofs = anywhere(layout.comm, self.free.any())
         self.is_linear = all(form.degree_in(layout.variables) <= 1 for form in forms)
@@ -75,9 +72,8 @@ class Residual:
     def part(self, blocks: Sequence[int]) -> "Residual":
         """The equations of some of the states, for which the others are data."""
         part = copy.copy(self)
-        free, data = zip(*(self._blocks[block] for block in blocks), strict=True)
         layout = Layout([self.layout.variables[block] for block in blocks])
-        part._arrange(layout, [self.forms[block] for block in blocks], list(free), list(data))
+        part._arrange(layout, [self.forms[b] for b in blocks], [self._blocks[b] for b in blocks])
         return part
 
     def compile(self, variables: Sequence[Variable] = (), order: int = 0) -> None:
@@ -99,10 +95,31 @@ class Residual:
     def interior(self) -> Array:
         """F on the free dofs, and zero on the others."""
         result = np.concatenate([form.vector.array() for form in self.forms])
-        return np.where(self.free, result, 0.0)
+        return np.where(self.free, self.ties.fold(result), 0.0)
+
+    def value(self) -> Array:
+        """R."""
+        return self.interior() + self.conditions(self.layout.read()) - self.prescribed()
+
+    def conditions(self, u: Array) -> Array:
+        """u − T·u on the dofs that are not free: the part of ∂R/∂u·u that `apply` leaves out."""
+        return np.where(self.free, 0.0, self.ties.untie(u))
+
+    def conditions_transposed(self, adjoint: Array) -> Array:
+        """The transpose of `conditions`."""
+        return self.ties.unfold(np.where(self.free, 0.0, adjoint))
+
+    def count_untied(self) -> int:
+        """The number of dofs, on all ranks, that are not given in terms of others."""
+        tied = sum(int(each.is_tied.sum()) for each in self.ties.blocks if each)
+        return self.layout.comm.allreduce(self.layout.size - tied)
 
     def prescribed(self) -> Array:
-        """g on the Dirichlet dofs, and zero on the others."""
+        """g on the dofs that are not free, and zero on the others."""
+        if stamp(self._frozen) != self._frozen_at:
+            raise ProblemError(
+                "The mesh has moved, and the weights of a Tie hold its geometry. Make the PDE anew."
+            )
         result = np.zeros(self.layout.size)
         for rows, term in self._data:
             result[rows] -= term.spread(term.form.vector.array())

@@ -1,4 +1,4 @@
-"""A = ∂F/∂u, assembled or matrix-free, and the matrix that solvers see.
+"""A = ∂F/∂u in the untied variables, assembled or matrix-free, and the matrix that solvers see.
 
 That matrix is A on the free dofs plus a diagonal, which keeps any symmetry of A.
 """
@@ -27,7 +27,7 @@ class AssembledOperator:
     """A as one matrix for each pair of states that are coupled."""
 
     def __init__(self, residual: Residual) -> None:
-        self._layout, self._free = residual.layout, residual.free
+        self._layout, self._free, self._ties = residual.layout, residual.free, residual.ties
         self._is_linear = residual.is_linear
         self._blocks = [
             (row, column, block)
@@ -45,21 +45,27 @@ class AssembledOperator:
     def apply(self, x: Array) -> Array:
         """A·x, with no regard to Dirichlet conditions."""
         result, slices = np.zeros_like(x), self._layout.slices
+        x = self._ties.expand(x)
         for row, column, block in self._blocks:
             result[slices[row]] += block.apply(x[slices[column]])
-        return result
+        return self._ties.fold(result)
 
     def apply_transposed(self, y: Array) -> Array:
         """Aᵀ·y, with no regard to Dirichlet conditions."""
         result, slices = np.zeros_like(y), self._layout.slices
+        y = self._ties.expand(y)
         for row, column, block in self._blocks:
             result[slices[column]] += block.apply_transposed(y[slices[row]])
-        return result
+        return self._ties.fold(result)
 
     def constrained(self, diagonal: Array, recycled: PETSc.Mat | None) -> PETSc.Mat:
         """The solvers' matrix. It is `recycled` if that fits, so that its analysis is reused."""
-        parts = [(i, j, *part) for i, j, block in self._blocks for part in block.parts()]
-        values = [factor * part.mat.getValuesCSR()[2] for *_, factor, part in parts]
+        parts = [
+            (i, j, factor, self._ties.sandwich(i, j, part.mat))
+            for i, j, block in self._blocks
+            for factor, part in block.parts()
+        ]
+        values = [factor * part.getValuesCSR()[2] for *_, factor, part in parts]
         # Only blocks that couple two meshes can change their pattern, as the meshes move.
         pattern = [block.geometry for *_, block in self._blocks]
         if recycled is not None and recycled.getAttr("pattern") == pattern:
@@ -74,14 +80,14 @@ class AssembledOperator:
         rows: list[Indices] = []
         columns: list[Indices] = []
         for index, (i, j, _, part) in enumerate(parts):
-            local_rows, block_columns, entries = entries_of(part.mat)
+            local_rows, block_columns, entries = entries_of(part)
             local_rows += layout.slices[i].start
-            free = _at_columns(part.mat, self._free[layout.slices[j]], block_columns)
+            free = _at_columns(part, self._free[layout.slices[j]], block_columns)
             kept = self._free[local_rows] & free
             rows.append(np.where(kept, own[local_rows], -1))
             columns.append(numbering.renumber(j, block_columns))
             if prune:
-                kept &= ~_is_round_off(part.mat, local_rows, block_columns, entries)
+                kept &= ~_is_round_off(part, local_rows, block_columns, entries)
                 rows[-1], columns[-1], values[index] = (
                     rows[-1][kept],
                     columns[-1][kept],
@@ -152,19 +158,20 @@ class MatrixFreeOperator:
 
     def apply(self, x: Array) -> Array:
         """A·x, with no regard to Dirichlet conditions."""
-        self._residual.workspace.assign(self._direction.split(x))
+        self._residual.workspace.assign(self._direction.split(self._residual.ties.expand(x)))
         result = np.zeros_like(x)
         for rows, action in self._actions:
             result[rows] += action.array()
-        return result
+        return self._residual.ties.fold(result)
 
     def apply_transposed(self, y: Array) -> Array:
         """Aᵀ·y, with no regard to Dirichlet conditions."""
-        layout = self._residual.layout
+        layout, ties = self._residual.layout, self._residual.ties
+        y = ties.expand(y)
         result: Parts = {}
         for rows, form in zip(layout.slices, self._residual.forms, strict=True):
             accumulate(result, form.weighted(y[rows]).gradient(layout.variables))
-        return layout.join(result)
+        return ties.fold(layout.join(result))
 
     def constrained(self, diagonal: Array, recycled: PETSc.Mat | None) -> PETSc.Mat:
         """The solvers' matrix, as a shell that follows the state."""

@@ -51,6 +51,18 @@ def residual_blocks(
 
     `operands` are those of time derivatives, which the forms do not show.
     """
+    blocks = sorted_by_test(forms, states)
+    present = {variable for part in (*blocks, *operands) for variable in inputs(part)}
+    for state, block in zip(states, blocks, strict=True):
+        if state not in present:
+            raise ProblemError(f"The residual does not depend on its state, {label(state)}.")
+        if block.empty():
+            raise ProblemError(f"The residual has no test function in the space of {label(state)}.")
+    return blocks
+
+
+def sorted_by_test(forms: list[ufl.Form], states: Sequence[fem.Function]) -> list[ufl.Form]:
+    """As `residual_blocks`, for terms that need not make a whole equation."""
     blocks = [ufl.Form([]) for _ in states]
     for position, given in enumerate(forms):
         form = _checked(given)
@@ -64,12 +76,6 @@ def residual_blocks(
             block = _block_tested_by(test, states, position if len(forms) > 1 else None)
             own_test = ufl.TestFunction(states[block].function_space)
             blocks[block] += differentiate(tested, stand_in, own_test)
-    present = {variable for part in (*blocks, *operands) for variable in inputs(part)}
-    for state, block in zip(states, blocks, strict=True):
-        if state not in present:
-            raise ProblemError(f"The residual does not depend on its state, {label(state)}.")
-        if block.empty():
-            raise ProblemError(f"The residual has no test function in the space of {label(state)}.")
     return blocks
 
 

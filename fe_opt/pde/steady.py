@@ -12,15 +12,14 @@ from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array
 from fe_opt.pde.cascade import solver_for
 from fe_opt.pde.chain import Chain, Model
-from fe_opt.pde.dirichlet import Dirichlet
-from fe_opt.pde.equation import Equation, SolverOptions
+from fe_opt.pde.condition import Condition
+from fe_opt.pde.equation import SolverOptions
 from fe_opt.pde.load_stepping import LoadStepping
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.statement import listed_forms, residual_blocks
 
 
 class _SteadyChain(Chain):
-    options: SolverOptions
     stepping: LoadStepping | None = None
 
     def is_plain_and_steady(self) -> bool:
@@ -30,10 +29,9 @@ class _SteadyChain(Chain):
         )
         return given.nullspace is None and not has_solver
 
-    def whole_equation(self, user: str) -> Equation:
+    def require_regular_and_steady(self, user: str) -> None:
         if self.options.nullspace is not None:
             raise ProblemError(f"{user} does not support a null space: pin a point instead.")
-        return Equation(self.equations[0].residual, self.options)
 
     def solve_and_report(self) -> SolveReport:
         return (self.stepping or self.equations[0]).solve()
@@ -61,7 +59,8 @@ class PDE(Model):
         F: The residual: a form with a test function, or a list with one for each state.
         u: The state: a `Function`, mixed or not, or a list of them. Its values are the first
             guess of Newton's method.
-        bcs: `Dirichlet` conditions, or DOLFINx's `DirichletBC`. Later ones win on shared dofs.
+        bcs: `Dirichlet`, `Periodic`, `Tie` and `VariableDegree` conditions, or DOLFINx's
+            `DirichletBC`. Later ones win on shared dofs.
         petsc_options: Options for SNES and KSP, without a prefix. They override our choice of
             solver, and the adjoint follows them.
         adjoint_petsc_options: KSP options in which the adjoint differs. With a `pc_type` among
@@ -85,7 +84,7 @@ class PDE(Model):
         self,
         F: ufl.Form | Sequence[ufl.Form],
         u: fem.Function | Sequence[fem.Function],
-        bcs: Sequence[Dirichlet | fem.DirichletBC] = (),
+        bcs: Sequence[Condition | fem.DirichletBC] = (),
         *,
         petsc_options: Mapping[str, Any] | None = None,
         adjoint_petsc_options: Mapping[str, Any] | None = None,
@@ -97,7 +96,8 @@ class PDE(Model):
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._chain = chain = _SteadyChain(u, entity_maps, form_compiler_options, jit_options)
-        forms = residual_blocks(listed_forms(F, self.states), self.states)
+        chain.forms = listed_forms(F, self.states)
+        forms = residual_blocks(chain.forms, self.states)
         residual = chain.residual(forms, chain.prescriptions(bcs))
         chain.options = options = SolverOptions(
             petsc_options, adjoint_petsc_options, nullspace, jacobian, chain.counts

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fe_opt.algebra.variables import cell_dofs
 from fe_opt.domain.domain import Boundary
 from fe_opt.domain.entities import (
+    cell_facets,
     connect_facets,
     count,
     everywhere,
@@ -19,6 +20,7 @@ from fe_opt.domain.entities import (
     with_ghosts,
 )
 from fe_opt.domain.reference_cell import cell_nodes, reference_midpoint
+from fe_opt.domain.submesh import parent_link
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, Indices, anywhere, fail_together
 
@@ -66,13 +68,13 @@ def find_support(space: fem.FunctionSpace, on: Where) -> Support:
         return _at_points(space, on)
     if not anywhere(mesh.comm, len(facets)):
         raise ProblemError(
-            "The boundary of a Dirichlet condition is empty: it selects no facet. A marker must "
-            "hold at every vertex of a facet; for single points, give their coordinates as `on`."
+            "The boundary of a condition is empty: it selects no facet. A marker must hold "
+            "at every vertex of a facet; for single points, give their coordinates as `on`."
         )
     support = _on_facets(space, facets)
     if not anywhere(mesh.comm, support.selected.any()):
         raise ProblemError(
-            "The space of a Dirichlet condition has no dofs on facets. For a discontinuous "
+            "The space of a condition has no dofs on facets. For a discontinuous "
             "space, impose the condition weakly, as terms of the residual."
         )
     return support
@@ -89,10 +91,10 @@ def _on_cells(space: fem.FunctionSpace, select: Callable[[Indices], Flags]) -> S
 def _on_facets(space: fem.FunctionSpace, facets: Indices) -> Support:
     mesh, dim = space.mesh, space.mesh.topology.dim
     facets = facets[facets < count(mesh, dim - 1, ghosts=False)]
-    to_cells, to_facets = (mesh.topology.connectivity(*d) for d in ((dim - 1, dim), (dim, dim - 1)))
+    to_cells = mesh.topology.connectivity(dim - 1, dim)
     cells = to_cells.array[to_cells.offsets[facets]]
     corners = np.array(basix.topology(mesh.basix_cell())[dim - 1])
-    local = (to_facets.array.reshape(-1, len(corners))[cells] == facets[:, None]).argmax(axis=1)
+    local = (cell_facets(mesh)[cells] == facets[:, None]).argmax(axis=1)
 
     closure = np.zeros((len(corners), space.ufl_element().dim), dtype=bool)
     for facet, dofs in enumerate(space.ufl_element().entity_closure_dofs[dim - 1]):
@@ -103,12 +105,22 @@ def _on_facets(space: fem.FunctionSpace, facets: Indices) -> Support:
 
 
 def _facets_of(boundary: Boundary, mesh: Mesh) -> Indices:
-    if boundary.mesh._cpp_object is not mesh._cpp_object:
+    if boundary.mesh._cpp_object is mesh._cpp_object:
+        return boundary.facets
+    link, dim = parent_link(mesh.ufl_domain()), boundary.mesh.topology.dim
+    if (
+        not link
+        or link.parent._cpp_object is not boundary.mesh._cpp_object
+        or mesh.topology.dim < dim
+    ):
         raise ProblemError(
-            "The boundary of a Dirichlet condition belongs to another mesh than its space. "
-            "On a submesh, select the facets with a marker x -> bool."
+            "The boundary of a condition belongs to another mesh than its space. Unless that is "
+            "a domain.submesh(...) of cells, select the facets with a marker x -> bool."
         )
-    return boundary.facets
+    cells = everywhere(mesh, dim)
+    parents = link.entity_map.sub_topology_to_topology(cells, inverse=False)
+    own, inherited = cell_facets(mesh), cell_facets(link.parent)[parents]
+    return with_ghosts(mesh, dim - 1, own[np.isin(inherited, boundary.facets)])
 
 
 def _marked_facets(mesh: Mesh, marker: Callable[[Array], ArrayLike]) -> Indices:
@@ -125,7 +137,7 @@ def _marked_facets(mesh: Mesh, marker: Callable[[Array], ArrayLike]) -> Indices:
     with fail_together(mesh.comm):
         if failures:
             raise ProblemError(
-                "The marker of a Dirichlet condition must take coordinates of shape (3, n) to n "
+                "The marker of a condition must take coordinates of shape (3, n) to n "
                 f"booleans, but it failed: {failures[0]!r}"
             ) from failures[0]
     return with_ghosts(mesh, mesh.topology.dim - 1, facets)

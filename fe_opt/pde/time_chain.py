@@ -17,13 +17,14 @@ from fe_opt.pde.cascade import solver_for
 from fe_opt.pde.chain import Chain
 from fe_opt.pde.equation import Equation, SolverOptions
 from fe_opt.pde.interpolant import as_expression
-from fe_opt.pde.statement import residual_blocks
+from fe_opt.pde.prescription import Prescription
+from fe_opt.pde.statement import residual_blocks, sorted_by_test
 from fe_opt.pde.storage import Trajectory, trajectory_maker
 from fe_opt.pde.support import whole_space
 from fe_opt.pde.timeline import Timeline
 from fe_opt.symbolic.quadrature import fix_quadrature
 from fe_opt.symbolic.structure import inputs
-from fe_opt.symbolic.theta_step import StepWeights, name_rates, theta_step
+from fe_opt.symbolic.theta_step import Rates, StepWeights, name_rates, old_values, theta_step
 
 
 class TimeChain(Chain):
@@ -76,35 +77,50 @@ class TimeChain(Chain):
             residual = self.residual(forms, [])
         else:
             blocks = enumerate(zip(spaces, values, strict=True))
-            residual = self.residual([], [(i, s, v, whole_space(s)) for i, (s, v) in blocks])
+            residual = self.residual(
+                [], [Prescription(i, s, v, whole_space(s)) for i, (s, v) in blocks]
+            )
         # A mass matrix is not the state operator: it takes neither its options nor its counts.
         self.equations.append(Equation(residual, SolverOptions(counts=Counter(), is_private=True)))
 
-    def set_step(self, forms: Sequence[ufl.Form], bcs: Any, options: SolverOptions) -> None:
+    def set_step(self, forms: Sequence[ufl.Form], bcs: Any) -> None:
         """Discretise the user's residual."""
-        states, timeline = self.layout.variables, self.timeline
-        named, rates = name_rates(forms, self.layout.spaces[0].ufl_domain())
-        rates = {
-            r: functools.reduce(resolve_views, states, operand) for r, operand in rates.items()
-        }
+        states, timeline, self.forms = self.layout.variables, self.timeline, forms
+        named, rates = self._named(forms)
         self._rate_inputs = [storage(v) for operand in rates.values() for v in inputs(operand)]
         blocks = [fix_quadrature(form) for form in residual_blocks(named, states, rates.values())]
         old_time, length, theta, new, old = self._clocks
-        weights = StepWeights(
+        self._weights = StepWeights(
             length, theta, new if timeline.new.any() else None, old if timeline.old.any() else None
         )
-        earlier = dict(zip(states, self.previous.variables, strict=True)) | {self._time: old_time}
-        residual = self.residual(
-            theta_step(blocks, rates, states, earlier, weights), self.prescriptions(bcs)
-        )
+        self._earlier = dict(zip(states, self.previous.variables, strict=True))
+        self._earlier[self._time] = old_time
+        self._old = old_values(blocks, rates, states, self._earlier)
+        step = theta_step(blocks, rates, self._earlier, self._old, self._weights)
+        residual = self.residual(step, self.prescriptions(bcs))
         # A linear operator may take turns between two values within a step.
         kept = 2 if timeline.substeps > 1 and residual.is_linear else 1
-        self.equations.append(solver_for(residual, replace(options, solves=10 * self.levels), kept))
+        self.equations.append(
+            solver_for(residual, replace(self.options, solves=10 * self.levels), kept)
+        )
         self._driven = [*states, *self.previous.variables, self._time, *self._clocks]
         self.workspace.expect_changes(self._driven)
         for variable in self._driven:
             self.workspace.watch(variable)
         self._is_explicit = bool((timeline.new < timeline.old)[1 :: timeline.substeps].any())
+
+    def discretised(self, forms: Sequence[ufl.Form], block: int) -> tuple[ufl.Form, Any]:
+        named, rates = self._named(forms)
+        form, length = sorted_by_test(named, self.layout.variables)[block], self._weights.length
+        if form.empty():
+            return form, length
+        arguments = [fix_quadrature(form)], rates, self._earlier, self._old, self._weights
+        return theta_step(*arguments, is_impulse=True)[0], length
+
+    def _named(self, forms: Sequence[ufl.Form]) -> tuple[list[ufl.Form], Rates]:
+        named, rates = name_rates(forms, self.layout.spaces[0].ufl_domain())
+        states = self.layout.variables
+        return named, {r: functools.reduce(resolve_views, states, e) for r, e in rates.items()}
 
     @property
     def driven(self) -> list[Watch]:
@@ -128,6 +144,7 @@ class TimeChain(Chain):
         timeline, workspace = self.timeline, self.workspace
         workspace.set_constant(self._time, timeline.times[level])
         if before is None:
+            workspace.set_constant(self._weights.length, 0.0)
             return self.equations[0]
         new, old = timeline.new[level], timeline.old[level]
         values = (timeline.times[level - 1], new + old, new / (new + old), new, old)
@@ -149,13 +166,12 @@ class TimeChain(Chain):
             raise ConvergenceError(f"{self.timeline.describe(level)}: {error}{advice}") from None
         return self.layout.read()
 
-    def finish(self, final: Array) -> None:
-        super().finish(final)
-        self.workspace.set_constant(self._time, self.timeline.times[-1])
-
     def remember(self) -> Any:
-        return super().remember(), float(self._time)
+        clocks = [float(clock) for clock in (self._time, *self._clocks)]
+        return super().remember(), self.previous.read(), clocks
 
     def recall(self, memory: Any) -> None:
         super().recall(memory[0])
-        self.workspace.set_constant(self._time, memory[1])
+        self.workspace.assign(self.previous.split(memory[1]))
+        for clock, value in zip((self._time, *self._clocks), memory[2], strict=True):
+            self.workspace.set_constant(clock, value)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fe_opt.parallel import Array
 from fe_opt.pde.chain import Model
-from fe_opt.pde.dirichlet import Dirichlet
+from fe_opt.pde.condition import Condition
 from fe_opt.pde.equation import SolverOptions
 from fe_opt.pde.statement import listed_forms
 from fe_opt.pde.time_chain import TimeChain
@@ -57,7 +57,7 @@ class TransientPDE(Model):
         self,
         F: ufl.Form | Sequence[ufl.Form],
         u: fem.Function | Sequence[fem.Function],
-        bcs: Sequence[Dirichlet | fem.DirichletBC] = (),
+        bcs: Sequence[Condition | fem.DirichletBC] = (),
         *,
         times: ArrayLike,
         initial: Any,
@@ -74,12 +74,12 @@ class TransientPDE(Model):
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._chain = chain = TimeChain(u, entity_maps, form_compiler_options, jit_options)
-        options = SolverOptions(
+        chain.options = SolverOptions(
             petsc_options, adjoint_petsc_options, nullspace, jacobian, chain.counts
         )
         chain.set_times(Timeline(times, scheme), time, store)
         chain.set_initial(initial, project_initial)
-        chain.set_step(listed_forms(F, self.states), bcs, options)
+        chain.set_step(listed_forms(F, self.states), bcs)
 
     @property
     def times(self) -> Array:

@@ -30,6 +30,12 @@ def is_readable(entry: Any) -> bool:
     return isinstance(entry, Functional | ufl.Form | fem.Constant)
 
 
+def is_vector(entry: Any) -> bool:
+    """Whether it is a list of things that can be read at any one time."""
+    is_list = isinstance(entry, list | tuple) and len(entry) > 0
+    return is_list and all(is_readable(each) and not needs_trajectory(each) for each in entry)
+
+
 def is_function(entry: Any) -> bool:
     """Whether it is a Python function. Forms and expressions can be called too."""
     return callable(entry) and not isinstance(entry, ufl.Form | ufl.core.expr.Expr)
@@ -54,7 +60,9 @@ def takes(function: Callable[..., Any], count: int) -> bool:
 
 
 def read(entry: Any) -> Any:
-    """The present value of what `is_readable`; anything else as it is."""
+    """The present value of what `is_readable` or `is_vector`; anything else as it is."""
+    if is_vector(entry):
+        return [read(each) for each in entry]
     if isinstance(entry, Functional | ufl.Form):
         return evaluate(entry)
     return entry.value if isinstance(entry, fem.Constant) else entry

@@ -19,6 +19,7 @@ from fe_opt.problem.entries import (
     check_entries,
     is_function,
     is_readable,
+    is_vector,
     kind_of,
     needs_trajectory,
     plain,
@@ -37,14 +38,16 @@ class Problem:
 
     Args:
         subject: A `PDE`, a `TransientPDE` or a `ReducedFunctional`.
-        quantities: By name: a functional, a 0-form or a `Constant`, read after the solve, or a
-            function that takes the solve's result and returns a number or a list. An
-            optimisation reports `objective` and `initial_objective` by itself. In a transient
+        quantities: By name: a functional, a 0-form or a `Constant`, or a list of them, read after
+            the solve; or a function that takes the solve's result and returns a number or a list.
+            An optimisation reports `objective` and `initial_objective` by itself. In a transient
             problem, a functional that does not say when is read at the final time, and a
             function with a second argument is given the series, as a dict of arrays.
         series: By name, the functionals, 0-forms or `Constant`s to read at each time of a
             transient problem. `time`, and per-step controls that are `Constant`s, are added.
         references: By name of a quantity, the `Reference` that `fe-opt verify` holds it to.
+        orders: Likewise for the order at which a quantity converges, from `refine` − 1 to `refine`.
+            It has to be an error, named `..._error`, or to have an exact reference.
         fields: By name, the `Function`s or UFL expressions to write and draw. By default, the
             states and the controls.
         method: As for `minimize`.
@@ -60,6 +63,7 @@ class Problem:
     quantities: Mapping[str, Any] = field(default_factory=dict)
     series: Mapping[str, Any] = field(default_factory=dict)
     references: Mapping[str, Reference] = field(default_factory=dict)
+    orders: Mapping[str, Reference] = field(default_factory=dict)
     fields: Mapping[str, Any] | None = None
     method: str = "auto"
     constraints: Sequence[Any] = ()
@@ -77,13 +81,12 @@ class Problem:
         check_entries(
             "quantities",
             self.quantities,
-            "a functional, a 0-form, a Constant or a function of the result",
-            lambda entry: is_readable(entry) or is_function(entry),
+            "a functional, a 0-form, a Constant, a list of those, or a function of the result",
+            lambda entry: is_readable(entry) or is_vector(entry) or is_function(entry),
         )
         check_entries("series", self.series, "a functional, a 0-form or a Constant", is_readable)
-        check_entries(
-            "references", self.references, "a Reference", lambda e: isinstance(e, Reference)
-        )
+        for what, entries in (("references", self.references), ("orders", self.orders)):
+            check_entries(what, entries, "a Reference", lambda e: isinstance(e, Reference))
         check_entries(
             "fields",
             self.fields or {},
@@ -164,7 +167,7 @@ class Problem:
         """The quantities, as plain numbers and lists, right after `solve`. Collective."""
         values = dict(outcome.recorded)
         for name, quantity in self.quantities.items():
-            if is_readable(quantity):
+            if not is_function(quantity):
                 values[name] = outcome.along.get(name, quantity)
             elif takes(quantity, 1):
                 values[name] = quantity(outcome.result)
@@ -207,6 +210,14 @@ class Problem:
                 raise ProblemError(unknown(f"option of {solver.__qualname__}", name, known))
 
     def _check_references(self, reported: list[str]) -> None:
-        for name in self.references:
-            if name not in reported:
-                raise ProblemError(f"In `references`: {unknown('quantity', name, reported)}")
+        for what, names in (("references", self.references), ("orders", self.orders)):
+            for name in names:
+                if name not in reported:
+                    raise ProblemError(f"In `{what}`: {unknown('quantity', name, reported)}")
+        for name in self.orders:
+            has_limit = name in self.references and self.references[name].is_exact
+            if not (has_limit or name.endswith("_error")):
+                raise ProblemError(
+                    f"In `orders`, {name!r} needs a name that ends in _error, or a reference "
+                    'with source="exact".'
+                )

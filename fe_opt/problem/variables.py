@@ -35,7 +35,8 @@ def per_step_controls(subject: Subject) -> dict[Any, Control]:
 
 def count_unknowns(subject: Subject) -> int:
     """The degrees of freedom of the states and controls, on all ranks, at one time."""
-    return sum(map(_count_values, named_variables(subject).values()))
+    controls = sum(_count_values(each.variable) for each in _controls(subject))
+    return pde_of(subject).unknowns + controls
 
 
 def state_magnitude(subject: Subject) -> float:

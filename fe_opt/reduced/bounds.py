@@ -12,6 +12,7 @@ from fe_opt.algebra.workspace import Workspace
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
 from fe_opt.pde.interpolant import as_expression
+from fe_opt.pde.prescription import Prescription
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.support import whole_space
 from fe_opt.reduced.control import fitted
@@ -66,5 +67,5 @@ def _interpolated(workspace: Workspace, block: Block, bound: Any) -> Array:
             "numbers, arrays or Functions of its own space."
         )
     value = as_expression(space, bound, f"A bound of {label(block.variable)}")
-    prescription = (0, space, value, whole_space(space))
+    prescription = Prescription(0, space, value, whole_space(space))
     return Residual(workspace.fork(), [fem.Function(space)], (), [prescription]).prescribed()

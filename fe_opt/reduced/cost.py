@@ -10,12 +10,12 @@ from fe_opt.algebra.workspace import Watch
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array
 from fe_opt.pde.timeline import Timeline
-from fe_opt.reduced.functional import Atom, Functional
+from fe_opt.reduced.functional import Atom, Functional, StepAtom, atoms
 from fe_opt.reduced.in_time import TimeAtom
 from fe_opt.reduced.instant import Instant
 from fe_opt.reduced.outer import Outer
 from fe_opt.reduced.simulation import Simulation
-from fe_opt.reduced.sums import AtTimes, OverTime, Schedule, Sum
+from fe_opt.reduced.sums import AtTimes, OverSteps, OverTime, Schedule, Sum
 from fe_opt.symbolic.structure import degrees, inputs
 
 
@@ -82,6 +82,8 @@ def _along(simulation: Simulation, timeline: Timeline, atom: TimeAtom) -> Sum:
     if atom.times is None:
         is_stepped = any(watch in simulation.controls.driven for watch in instant.watches)
         schedule: Schedule = OverTime(timeline, is_stepped)
+        if any(isinstance(each, StepAtom) for each in atoms(atom.expression)):
+            schedule = OverSteps(timeline)
     else:
         schedule = AtTimes(timeline, atom.times)
     loaded = [workspace.watch(each.field) for each in atom.series]

@@ -39,8 +39,8 @@ class FixedPointSweeps(Sweeps):
             raise ProblemError(f"tolerance must be a positive number, not {tolerance!r}.")
         self._kind, self._tolerance = kind, float(tolerance)
         self._layout, self._instant = self._chain.layout, cost.sums[0].instant
-        equation = self._chain.whole_equation(f"The adjoint {kind!r}")
-        self._map = FixedPointMap(equation, self._layout.read(), is_frozen)
+        self._chain.require_regular_and_steady(f"The adjoint {kind!r}")
+        self._map = FixedPointMap(self._chain.whole_equation(), self._layout.read(), is_frozen)
         self.history: dict[str, list[float]] = {"state": [], "adjoint": []}
         self._path: list[tuple[Array, Array]] = []
         self._solved_for: Stamp | None = None

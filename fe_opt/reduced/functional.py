@@ -31,6 +31,10 @@ class FormAtom(Atom):
         self.form = form
 
 
+class StepAtom(FormAtom):
+    """The value of a form that belongs to a whole time step, rather than to its end."""
+
+
 def atoms(expression: classes.Expr) -> list[Atom]:
     """The atoms of an outer function."""
     return [terminal for terminal in inputs(expression) if isinstance(terminal, Atom)]

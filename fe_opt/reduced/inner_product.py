@@ -12,7 +12,7 @@ from fe_opt.algebra.assembled import Matrix
 from fe_opt.algebra.attempts import Setting
 from fe_opt.algebra.linear_solver import LinearSolver
 from fe_opt.algebra.options import Options, Prefixed
-from fe_opt.algebra.sparse import Sparse, entries_of, first_index, from_entries, through
+from fe_opt.algebra.sparse import Sparse, entries_of, first_index, from_entries, summed, through
 from fe_opt.algebra.variables import comm_of, label
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, Flags, anywhere, largest
@@ -45,7 +45,7 @@ class InnerProduct:
                 self._comm, (size, size), np.arange(size), np.arange(size), 1.0
             )
         else:
-            self.matrix = _summed(form.parts())
+            self.matrix = summed(form.parts())
         self._unseen = np.zeros(size, dtype=bool)
         if not isinstance(block.control._inner, str):
             self._check_and_complete()
@@ -115,15 +115,6 @@ class InnerProduct:
         own, filling = first + np.arange(size), scale * self._unseen
         entries = np.append(first + rows, own), np.append(columns, own), np.append(values, filling)
         self.matrix = from_entries(comm, (size, size), *entries)
-
-
-def _summed(parts: list[tuple[float, Sparse]]) -> Sparse:
-    if len(parts) == 1 and parts[0][0] == 1:
-        return parts[0][1]
-    total = parts[0][1].mat.duplicate()
-    for factor, part in parts:
-        total.axpy(factor, part.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return Sparse(total)
 
 
 def _repeated(comm: MPI.Comm, matrix: Sparse, lengths: Array) -> Sparse:

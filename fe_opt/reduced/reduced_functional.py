@@ -151,7 +151,8 @@ class ReducedFunctional:
         if chain.timeline is not None:
             raise ProblemError("Only the adjoint of a steady PDE is available as a Function.")
         self._simulation.workspace.refresh()
-        values = np.where(chain.equations[0].residual.free, -self._sweeps.adjoint(), 0.0)
+        residual = chain.equations[0].residual
+        values = residual.ties.expand(np.where(residual.free, -self._sweeps.adjoint(), 0.0))
         result = {}
         for state, owned in chain.layout.split(values).items():
             result[state] = function = fem.Function(state.function_space, name="adjoint")

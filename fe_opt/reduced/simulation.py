@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from dolfinx.mesh import EntityMap
 
 from fe_opt.algebra.variables import Layout, Variable
@@ -36,7 +35,9 @@ class Simulation:
         self.workspace = chain.workspace.fork(entity_maps)
         lengths = chain.timeline.lengths if chain.timeline else None
         self.controls = ControlSpace(self.workspace, controls, lengths)
+        self.previous = chain.previous.variables if chain.previous else ()
         self.variables: list[Variable] = [*chain.layout.variables, *self.controls.variables]
+        self.variables += self.previous
         for block in self.controls.blocks:
             chain.check_control(block.variable, block.per_step)
         self.workspace.expect_changes(self.variables)
@@ -47,7 +48,7 @@ class Simulation:
         self._stepped = Layout(stepped) if stepped else None
         self._solved_for: Stamp | None = None
         self.trajectory: Trajectory = chain.trajectory()
-        self._final = np.zeros(0)
+        self._final: Any = None
         self.solve_level: Advance = chain.solve
 
     def inputs(self, watches: Sequence[Watch]) -> list[Watch]:
@@ -64,7 +65,7 @@ class Simulation:
         is_solved = stamp(self._watches) == self._solved_for
         stale = [s for s in dict.fromkeys(sums) if not is_solved or stamp(s.watches) != s.stamp]
         if is_solved and not (stale or at_each_time):
-            self.chain.finish(self._final)
+            self.chain.recall(self._final)
             return
         for each in stale if self.chain.timeline else ():
             each.instant.compile(0)
@@ -92,7 +93,7 @@ class Simulation:
                 if is_replayed:
                     self.load(level, before, after)
                 yield level
-            self._final = after
+            self._final = self.chain.remember()
         # Solving changes a steady state, which is among its own inputs.
         self._solved_for = inputs if self.chain.timeline else stamp(self._watches)
 
@@ -133,7 +134,7 @@ class Simulation:
             self.chain.recall(start)
             raise
         else:
-            self.chain.finish(self._final)
+            self.chain.recall(self._final)
         finally:
             self.workspace.assign(users)
 
@@ -149,7 +150,7 @@ class Simulation:
         self.controls.write(memento.controls)
         self.chain.recall(memento.start)
         if self.chain.levels == 1 and memento.solved_for == self._others():
-            self.trajectory[0] = self._final = self.chain.layout.read()
+            self.trajectory[0], self._final = self.chain.layout.read(), memento.start
             self._solved_for = stamp(self._watches)
 
     def forget(self) -> None:

@@ -60,6 +60,16 @@ class OverTime(Schedule):
         return [(step, weight) for step, weight in pairs if weight]
 
 
+class OverSteps(Schedule):
+    """With the length of the substep that a level ends: exact for a mean over that substep."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline, self._lengths = timeline, timeline.new + timeline.old
+
+    def weights(self, level: int) -> list[tuple[int | None, float]]:
+        return [(self._timeline.step_of(level), self._lengths[level])] if level else []
+
+
 @dataclass(eq=False)
 class Sum:
     """Σ w·g(uₙ, q) over levels, with the `total` as it was for `stamp` of `watches`."""

@@ -29,9 +29,8 @@ class Sweeps:
         self._chain, self._controls = simulation.chain, simulation.controls
         self._adjoints = self._chain.trajectory()
         self._derivative: tuple[Stamp, Array] | None = None
-        previous = self._chain.previous.variables if self._chain.previous else ()
-        self._inputs = [*self._controls.variables, *previous]
-        self._variables = [*simulation.variables, *previous]
+        self._inputs = [*self._controls.variables, *simulation.previous]
+        self._variables = simulation.variables
         degrees = [each.residual.degree_in(self._variables) for each in self._chain.equations]
         self._is_affine = max(degrees) <= 1
         self._compiled: set[int] = set()
@@ -111,7 +110,7 @@ class Sweeps:
                     else:
                         z = first.step(level, equation, self._cost_gradient(level, slopes))
                     step = self._chain.step_of(level)
-                    along = tangent.at(step) | tangent.before
+                    along = tangent.at(step)
                     sources.append((step, equation.residual.hessian_action(z, list(along), along)))
                 second.step(level, equation, sources)
         self._chain.counts["hessian_actions"] += 1
@@ -196,12 +195,11 @@ class _Tangent:
         self._simulation, self._chain, self._direction = simulation, simulation.chain, direction
         self._states = simulation.trajectory
         self._trajectory = self._chain.trajectory()
-        self._now: Parts = {}
-        self.before: Parts = {}
+        self._changes: Parts = {}
 
     def at(self, step: int | None) -> Parts:
-        """δu at the level being visited, and δq in a step."""
-        return self._now | self._simulation.controls.parts(self._direction, step)
+        """δu at the level being visited and the one before, and δq in a step."""
+        return self._changes | self._simulation.controls.parts(self._direction, step)
 
     def forward(self) -> Iterator[int]:
         """Compute δu, and visit the levels while they are loaded."""
@@ -228,7 +226,7 @@ class _Tangent:
         return change[None] if is_kept else np.stack([change, state])
 
     def _note(self, before: Array | None, after: Array) -> None:
-        self._now, self.before = self._chain.layout.split(after[0]), self._as_previous(before)
+        self._changes = self._chain.layout.split(after[0]) | self._as_previous(before)
 
     def _as_previous(self, before: Array | None) -> Parts:
         previous = self._chain.previous

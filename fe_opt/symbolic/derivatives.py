@@ -11,7 +11,8 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from fe_opt.symbolic.structure import Symbolic, arguments
+from fe_opt.errors import ProblemError
+from fe_opt.symbolic.structure import Symbolic, arguments, find
 
 
 class ConstantSpace(ufl.FunctionSpace):
@@ -30,6 +31,11 @@ def space_of(variable: classes.Terminal) -> ufl.FunctionSpace:
 
 def expand(symbolic: Symbolic) -> Symbolic:
     """Write out tensor algebra and derivatives; integrals that vanish drop out."""
+    if find(symbolic, classes.ComplexValue):
+        raise ProblemError(
+            "A form or value holds a complex number. Wrap it in fo.real_part(...): for a residual "
+            "tested with fo.as_complex(v), that is the whole equation."
+        )
     return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(symbolic)))
 
 

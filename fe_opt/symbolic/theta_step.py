@@ -22,6 +22,7 @@ from fe_opt.symbolic.structure import arguments, degrees, domains, inputs
 from fe_opt.symbolic.time_markers import IMPLICIT, time_derivatives
 
 type Rates = Mapping[ufl.Coefficient, classes.Expr]
+type Values = Mapping[classes.Terminal, classes.Expr]
 
 
 @dataclass(frozen=True)
@@ -50,21 +51,30 @@ def name_rates(forms: Sequence[ufl.Form], mesh: ufl.Mesh) -> tuple[list[ufl.Form
     return [ufl.replace(form, replacements) for form in forms], rates
 
 
+def old_values(
+    forms: Sequence[ufl.Form], rates: Rates, states: Sequence[ufl.Coefficient], earlier: Values
+) -> Values:
+    """What stands for states and time at the old end; `earlier` maps them to their old values."""
+    algebraic = [_by_kind_of_equation(form, rates)[1] for form in forms]
+    return dict(earlier) | _with_new_multipliers(states, earlier, algebraic, rates)
+
+
 def theta_step(
     forms: Sequence[ufl.Form],
     rates: Rates,
-    states: Sequence[ufl.Coefficient],
-    earlier: Mapping[classes.Terminal, classes.Terminal],
+    earlier: Values,
+    old: Values,
     weights: StepWeights,
+    *,
+    is_impulse: bool = False,
 ) -> list[ufl.Form]:
-    """One form for each state. `earlier` maps the states and the time to their old values."""
+    """One form for each. With `is_impulse`, each is k times the mean of its residual."""
     changes = {rate: expand(e - ufl.replace(e, dict(earlier))) for rate, e in rates.items()}
     quotients = {rate: change / weights.length for rate, change in changes.items()}
     differential, algebraic = zip(*(_by_kind_of_equation(f, rates) for f in forms), strict=True)
-    old = dict(earlier) | _with_new_multipliers(states, earlier, algebraic, rates)
-    has_implicit = any(IMPLICIT in each.metadata() for f in forms for each in f.integrals())
-    # Any factor would do. This one keeps a saddle point symmetric, and the matrix unchanged.
-    algebraic_weight = weights.length if has_implicit or weights.new is None else weights.new
+    is_impulse |= any(IMPLICIT in each.metadata() for f in forms for each in f.integrals())
+    # To solve, any factor would do. θk keeps a saddle point symmetric, and the matrix unchanged.
+    algebraic_weight = weights.length if is_impulse or weights.new is None else weights.new
 
     def step(integral: ufl.Integral) -> ufl.Form:
         form, total = ufl.Form([integral]), ufl.Form([])
@@ -93,9 +103,7 @@ def _without(form: ufl.Form, rates: Rates) -> ufl.Form:
     return substitute(form, {rate: ufl.zero(rate.ufl_shape) for rate in rates})
 
 
-def _averaged(
-    mass: ufl.Form, old: Mapping[classes.Terminal, classes.Expr], weights: StepWeights
-) -> ufl.Form:
+def _averaged(mass: ufl.Form, old: Values, weights: StepWeights) -> ufl.Form:
     if weights.old is None or not any(variable in old for variable in inputs(mass)):
         return mass
     if weights.new is None:
@@ -122,7 +130,7 @@ def _by_kind_of_equation(form: ufl.Form, rates: Rates) -> tuple[ufl.Form, ufl.Fo
 
 def _with_new_multipliers(
     states: Sequence[ufl.Coefficient],
-    earlier: Mapping[classes.Terminal, classes.Terminal],
+    earlier: Values,
     algebraic: Sequence[ufl.Form],
     rates: Rates,
 ) -> dict[classes.Terminal, classes.Expr]:

@@ -76,3 +76,47 @@ def test_the_problem_file_in_the_manual_passes(capfd, shared_path):
     file = write(shared_path / "string.py", manual.split("```python\n")[1].partition("```")[0])
     status, answer = call_json(capfd, "verify", file, "--set", "weight=3")
     assert (status, answer["cases"][0]["quantities"]) == (0, pytest.approx({"area": 0.25}))
+
+
+ORDERS = """
+import ufl
+from dolfinx import fem
+import fe_opt as fo
+from fe_opt.meshes.box import unit_box
+
+CASES, LONG_CASES = [{"refine": 1}], [{"refine": 2, "order": 3}]
+
+def build(refine: int = 0, order: float = 2):
+    V = fem.functionspace(unit_box(1, 4, refine=refine).mesh, ("Lagrange", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    return fo.Problem(
+        fo.PDE((u.dx(0) * v.dx(0) - 2 * v) * ufl.dx, u, [fo.Dirichlet(V, 0.0)]),
+        quantities={"areas": [u * ufl.dx, 2 * u * ufl.dx]},
+        references={"areas": fo.Reference([1 / 6, 1 / 3], rtol=0.1, source="exact")},
+        orders={"areas": fo.Reference(order, atol=1e-6)},
+    )
+"""
+
+
+def test_orders_are_checked_and_long_cases_wait_for_full(capfd, shared_path):
+    file = write(shared_path / "orders.py", ORDERS)
+    status, out, _ = call(capfd, "verify", file)
+    assert (status, out.count("order of areas")) == (0, 2)
+    status, answer = call_json(capfd, "verify", file, "--full")
+    assert (status, [case["passed"] for case in answer["cases"]]) == (1, [True, True, False])
+    assert answer["cases"][2]["references"][1]["found"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('[{"refine": 1}]', '[{"refin": 1}]', "Did you mean 'refine'"),
+        ('[{"refine": 1}]', '{"refine": 1}', "list of dicts"),
+        (', source="exact"', "", "ends in _error"),
+        ("refine", "level", "needs a parameter `refine"),
+    ],
+)
+def test_faulty_cases_and_orders_are_named(capfd, shared_path, old, new, cause):
+    text = ORDERS.replace(old, new).replace("4, level=", "4, refine=")
+    status, _, err = call(capfd, "verify", write(shared_path / "orders.py", text))
+    assert (status, cause in err) == (2, True)

@@ -28,7 +28,6 @@ FAULTS = [
     (UCD.replace("1 2 5 4", "1 2 4 4"), "a node is repeated"),
     (UCD.replace("1 2 5 4", "1 2 4 5"), r"nodes \[1, 2, 4, 5\] is (degenerate|tangled)"),
     (UCD.replace("5 3 2 0", "5 1.2 0.2 0"), "not convex"),
-    (UCD.replace("quad 1 2 5 4", "tri 1 2 5"), "mixes .*quadrilateral.*triangle"),
     (UCD.replace("line 1 4", "line 0 4"), r"nodes \[0, 4\] and tag 80 is no facet"),
     (UCD.replace("line 1 4", "line 1 44"), r"nodes \[1, 44\] and tag 80 is no facet"),
     (UCD.replace("line 1 4", "quad 0 2 4 1"), "degenerate|tangled"),

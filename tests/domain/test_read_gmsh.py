@@ -182,3 +182,15 @@ def test_a_model_that_was_not_meshed():
         pytest.raises(fo.InputError, match="gmsh model: it holds no cells"),
     ):
         from_gmsh(gmsh.model, WORLD)
+
+
+@pytest.mark.filterwarnings("ignore:The mesh mixes")
+@pytest.mark.parametrize("order", [1, 2])
+def test_quadrilaterals_among_triangles_are_split(shared_path, order):
+    def draw(model):
+        draw_overlaps(model)
+        model.mesh.setRecombine(2, 2)
+
+    domain = fo.read_mesh(written_by_gmsh(shared_path / "mixed.msh", draw, ElementOrder=order))
+    assert domain.mesh.topology.cell_name() == "triangle"
+    check_overlaps(domain)

@@ -1,9 +1,11 @@
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
-from mesh_files import UCD, integral, read, size
+from mesh_files import UCD, WORLD, integral, read, size
 from pytest import approx
 
 import fe_opt as fo
@@ -101,3 +103,13 @@ def test_each_rank_can_read_for_itself(shared_path):
     read(shared_path, UCD)
     mesh = fo.read_mesh(str(shared_path / "mesh.inp"), comm=MPI.COMM_SELF, format="ucd").mesh
     assert mesh.topology.index_map(2).size_local == 2
+
+
+def test_a_dented_quadrilateral_beside_a_triangle_is_split_with_a_notice(shared_path):
+    mixed = UCD.replace("quad 0 1 4 3", "tri 0 1 3").replace("quad 1 2 5 4", "quad 3 1 2 4")
+    mixed = mixed.replace("4 1 2 0", "4 1 0.5 0").replace("line 1 4", "line 1 3")
+    with warnings.catch_warnings(record=True) as notices:
+        warnings.simplefilter("always")
+        domain = read(shared_path, mixed)
+    assert "is split into two" in WORLD.bcast(" ".join(str(each.message) for each in notices))
+    assert [size(domain.dx(0)), size(domain.dx(5))] == pytest.approx([1, 0.75])

@@ -23,11 +23,13 @@ def test_the_parts_have_their_sizes_and_the_circle_is_curved():
 
 def test_without_slots_the_flow_is_schaefer_and_tureks():
     """Nabh's values. Forces taken on the surface converge slowly, hence the tolerances."""
-    flow = cylinder_flow(cylinder_channel(refine=1), suction={}, loads=[])
+    flow = cylinder_flow(cylinder_channel(refine=1))
     flow.pde.solve()
-    assert fo.evaluate(flow.drag) == pytest.approx(5.57953523384, rel=0.01)
-    assert fo.evaluate(flow.lift) == pytest.approx(0.010618948146, rel=0.03)
-    assert fo.evaluate(flow.pressure_difference) == pytest.approx(0.11752016697, rel=0.01)
+    assert fo.evaluate(flow.on_surface["drag"]) == pytest.approx(5.57953523384, rel=0.01)
+    assert fo.evaluate(flow.on_surface["lift"]) == pytest.approx(0.010618948146, rel=0.03)
+    assert fo.evaluate(flow.on_surface["pressure_difference"]) == pytest.approx(
+        0.11752016697, rel=0.01
+    )
 
 
 @pytest.mark.parametrize(

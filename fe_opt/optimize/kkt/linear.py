@@ -24,7 +24,7 @@ _DIRECT = {
     # A small α delays many pivots. These are Ipopt's settings; GMRES restores the accuracy.
     "mat_mumps_icntl_14": 1000,
     "mat_mumps_cntl_1": 1e-6,
-    # Scaling by the entries, and no search for a matching, halve the time.
+    # Scaling by the entries is as good here as a matching, which is slow to find.
     "mat_mumps_icntl_6": 0,
     "mat_mumps_icntl_8": 8,
 }
@@ -36,10 +36,10 @@ class LinearSolver:
     def __init__(self, system: System, options: Options, has_mass_metric: bool) -> None:
         self._system, self._unchecked = system, list(options)
         self._is_split = options.get("pc_type") == "fieldsplit"
-        if self._is_split and system.has_controlled_data:
+        if self._is_split and system.has_coupled_conditions:
             raise ProblemError(
-                "The block preconditioner of kkt does not suit controls in Dirichlet values. "
-                "Leave out pc_type, to use the direct solver."
+                "The block preconditioner of kkt does not suit ties, or controls in Dirichlet "
+                "values. Leave out pc_type, to use the direct solver."
             )
         direct = _DIRECT | ({"mat_mumps_icntl_7": 2} if system.dimension < 3 else {})
         defaults = block_preconditioner.options(has_mass_metric) if self._is_split else direct

@@ -87,7 +87,7 @@ class AllAtOnce:
             if is_exact or is_round_off:
                 point = self._moved(point, step, 1.0)
             else:
-                point = self._search(point, step, curvature)
+                point = self._search(point, step, curvature, sizes, scales)
 
     def _errors(self, point: Point) -> tuple[Array, Array]:
         """The norms of ∂L/∂u, the projected ∂L/∂q and R; and of the terms that cancel in each."""
@@ -169,14 +169,15 @@ class AllAtOnce:
                 break
         return None
 
-    def _search(self, point: Point, step: Array, curvature: float) -> Point:
+    def _search(
+        self, point: Point, step: Array, curvature: float, sizes: Array, scales: Array
+    ) -> Point:
         system, rows = self._system, self._system.adjoint
         violation = system.dual_norm(point.gradient[rows], rows)
         slope = dot(self._comm, point.cost_gradient, step)
         needed = (2 * slope + max(curvature, 0.0)) / violation if violation else 0.0
         self._penalty = max(needed, 1.1 * system.norm(point.x + step, rows), self._penalty / 2)
         slope -= self._penalty * violation
-        sizes, scales = self._errors(point)
         weights = 1 / np.where(scales > 0, scales, np.inf)
         for halvings in range(_HALVINGS):
             length = 0.5**halvings

@@ -33,7 +33,8 @@ class System:
 
     Attributes:
         state: The slice of u; `control` and `adjoint` are those of q and z.
-        pinned: Unknowns that are no part of the system: Dirichlet dofs, unless a control sets them.
+        pinned: Unknowns that are no part of the system: Dirichlet dofs, unless there are ties or
+            a control sets some.
         weights: The diagonals of the unknowns' mass matrices.
     """
 
@@ -50,8 +51,9 @@ class System:
         self.state, self.control = slice(0, size), slice(size, both)
         self.adjoint, self.size = slice(both, both + size), both + size
         self.pinned = np.zeros(self.size, dtype=bool)
-        self.has_controlled_data = any(map(residual.prescribes_with, reduced._space.variables))
-        if not self.has_controlled_data:
+        is_controlled = any(map(residual.prescribes_with, reduced._space.variables))
+        self.has_coupled_conditions = is_controlled or bool(residual.ties)
+        if not self.has_coupled_conditions:
             self.pinned[self.state] = self.pinned[self.adjoint] = ~residual.free
         parts = [*self._primal.slices, *self._states.slices]
         self._numbering = Concatenation(self.comm, [part.stop - part.start for part in parts])
@@ -67,18 +69,20 @@ class System:
     def start(self) -> Array:
         """The present states and controls, with the Dirichlet values in place and z = 0."""
         x = np.append(self._primal.read(), np.zeros(self._states.size))
-        x[self.state] = np.where(self._residual.free, x[self.state], self._residual.prescribed())
+        residual = self._residual
+        untied = np.where(residual.free, x[self.state], residual.prescribed())
+        x[self.state] = residual.ties.expand(untied)
         return x
 
     def move_to(self, x: Array) -> Point:
         """Give states and controls the values of x. The Hessian is then that at x."""
-        residual, free = self._residual, self._residual.free
         self._workspace.assign(self._primal.split(x))
         self._adjoint = x[self.adjoint]
-        cost_gradient = np.append(self._primal.join(self._cost.gradient()), np.zeros(len(free)))
+        cost_gradient = np.append(
+            self._primal.join(self._cost.gradient()), np.zeros_like(self._adjoint)
+        )
         gradient = cost_gradient + self._transposed(self._adjoint)
-        mismatch = x[self.state] - residual.prescribed()
-        gradient[self.adjoint] = np.where(free, residual.interior(), mismatch)
+        gradient[self.adjoint] = self._residual.value()
         return Point(x, self._cost.value(), cost_gradient, np.where(self.pinned, 0.0, gradient))
 
     def apply(self, step: Array) -> Array:
@@ -88,7 +92,7 @@ class System:
         accumulate(curvature, residual.hessian_action(self._adjoint, list(direction), direction))
         result = self._transposed(step[self.adjoint])
         result[: self._primal.size] += self._primal.join(curvature)
-        result[self.adjoint] = residual.apply(direction) + ~residual.free * step[self.state]
+        result[self.adjoint] = residual.apply(direction) + residual.conditions(step[self.state])
         return result
 
     def state_force(self, x: Array) -> Array:
@@ -123,7 +127,7 @@ class System:
         result = np.zeros(self.size)
         parts = self._residual.apply_transposed(adjoint, self._primal.variables)
         result[: self._primal.size] = self._primal.join(parts)
-        result[self.state] += ~self._residual.free * adjoint
+        result[self.state] += self._residual.conditions_transposed(adjoint)
         return result
 
     def _entries(self, with_pde_curvature: bool) -> Iterator[Entries]:
@@ -132,6 +136,11 @@ class System:
         yield from _mirrored(
             (own[self.adjoint], own[self.state], (~self._residual.free).astype(float))
         )
+        for block, ties in enumerate(self._residual.ties.blocks):
+            if ties:
+                yield from _mirrored(
+                    self._placed(ties.sources.mat, -1.0, len(variables) + block, block)
+                )
         for block, variable, mat in self._residual.jacobian_blocks(variables):
             yield from _mirrored(
                 self._placed(mat, 1.0, len(variables) + block, self._position[variable])
