@@ -18,7 +18,7 @@ SCHUR_COMPLEMENT = {
     "fieldsplit_0_ksp_type": "cg",
     "fieldsplit_0_ksp_rtol": 1e-12,
     "fieldsplit_0_pc_type": "jacobi",
-    "fieldsplit_1_ksp_type": "cg",
+    "fieldsplit_1_ksp_type": "gmres",
     "fieldsplit_1_ksp_rtol": 1e-7,
     "fieldsplit_1_pc_type": "gamg",
 }

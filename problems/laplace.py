@@ -24,7 +24,7 @@ SOLVERS = {
     "multigrid": {"ksp_type": "cg", "pc_type": "gamg"},
 }
 CASES = [
-    {"refine": 1},
+    {"refine": 2},
     *({"dimension": 3, "solver": solver} for solver in SOLVERS),
     {"dimension": 3, "solver": "cg", "blocked": False},
 ]
@@ -50,5 +50,5 @@ def build(
         pde,
         quantities={"center_value": fo.point_value(u[0][0], [0.5] * dimension)},
         references={"center_value": exact if refine else stored},
-        orders={"center_value": fo.Reference(2, atol=0.3, source="theory")} if refine > 0 else {},
+        orders={"center_value": fo.Reference(2, atol=0.3, source="theory")} if refine > 1 else {},
     )
