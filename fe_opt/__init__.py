@@ -2,8 +2,11 @@
 
 from mpi4py import MPI as _MPI  # noqa: F401  (loads libmpi, which DOLFINx and PETSc need first)
 
+from fe_opt.adaptivity.estimators import estimate_error
+from fe_opt.adaptivity.loop import adapt
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.read import read_mesh
+from fe_opt.domain.refinement import refine, to_simplices
 from fe_opt.domain.tables import read_table
 from fe_opt.errors import ConvergenceError, Error, InputError, ProblemError
 from fe_opt.optimize.minimize import minimize
@@ -13,7 +16,7 @@ from fe_opt.pde.steady import PDE
 from fe_opt.pde.tie import Periodic, Tie
 from fe_opt.pde.transient import TransientPDE
 from fe_opt.pde.variable_degree import VariableDegree
-from fe_opt.problem import Problem, Reference
+from fe_opt.problem import AdaptiveProblem, Problem, Reference
 from fe_opt.reduced.control import Control
 from fe_opt.reduced.evaluate import evaluate
 from fe_opt.reduced.functional import Functional
@@ -28,6 +31,7 @@ from fe_opt.symbolic.time_markers import Dt, implicit
 
 __all__ = [
     "PDE",
+    "AdaptiveProblem",
     "Control",
     "ConvergenceError",
     "Dirichlet",
@@ -46,8 +50,10 @@ __all__ = [
     "Tie",
     "TransientPDE",
     "VariableDegree",
+    "adapt",
     "as_complex",
     "at_time",
+    "estimate_error",
     "evaluate",
     "imag_part",
     "implicit",
@@ -58,6 +64,8 @@ __all__ = [
     "read_mesh",
     "read_table",
     "real_part",
+    "refine",
     "taylor_test",
     "time_integral",
+    "to_simplices",
 ]

@@ -10,6 +10,7 @@ from typing import Any, Literal
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
 import fe_opt as fo
 from fe_opt.meshes.generate import generate, refined
@@ -29,6 +30,11 @@ class Circle:
 
     def __call__(self, x: float, y: float) -> bool:
         return math.isclose(math.dist((x, y), self.centre), self.radius)
+
+    def project(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The nearest points on it, for `Domain.curves`."""
+        centre = np.reshape(self.centre, (2, 1))
+        return centre + self.radius * (x[:2] - centre) / np.linalg.norm(x[:2] - centre, axis=0)
 
     def at(self, degrees: Iterable[float]) -> list[Point]:
         """Its points at these angles."""
@@ -72,7 +78,9 @@ def mesh_blocks(
         order: That of the geometry, 1 or 2.
     """
     count = refined(cells, refine, blocks=sum(map(len, regions.values())))
-    return generate(lambda model: _draw(model, regions, facets, count, cell), comm, order=order)
+    domain = generate(lambda model: _draw(model, regions, facets, count, cell), comm, order=order)
+    domain.curves |= {tag: test.project for tag, test in facets.items() if isinstance(test, Circle)}
+    return domain
 
 
 def _draw(

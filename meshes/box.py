@@ -1,5 +1,6 @@
 """Intervals, squares and cubes, with named sides."""
 
+import math
 from typing import Literal
 
 from mpi4py import MPI
@@ -8,6 +9,7 @@ import numpy as np
 from dolfinx import mesh as meshing
 
 import fe_opt as fo
+from fe_opt.domain.limits import require_room
 
 #: The lower and upper sides in x, y and z, which have the tags 1 to 6.
 SIDES = ("left", "right", "bottom", "top", "back", "front")
@@ -34,8 +36,8 @@ def unit_box(
         raise fo.ProblemError(f"The length must be positive and finite, not {length}.")
     if cells < 1 or np.log2(cells) + refine < 0:
         raise fo.ProblemError(f"{cells} cells a side with refine = {refine} leave no cell.")
-    if dimension * (np.log2(cells) + refine) >= 28:
-        raise fo.ProblemError(f"refine = {refine} asks for more cells than 32-bit indices allow.")
+    boxes = 2.0 ** (dimension * min(np.log2(cells) + refine, 99))
+    require_room(boxes * (math.factorial(dimension) if cell == "simplex" else 1), comm.size)
 
     counts = [round(cells * 2.0**refine)] * dimension
     if dimension == 1:

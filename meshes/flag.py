@@ -21,7 +21,9 @@ def flag_channel(*, refine: int = 0, comm: MPI.Comm = MPI.COMM_WORLD) -> fo.Doma
     `walls`, of which 0.5 < x < 0.6 are `bottom_slot` and `top_slot` instead. Collective.
     """
     scale = 32 / refined(32, refine, blocks=2)
-    return generate(lambda model: _draw(model, scale), comm, order=2)
+    domain = generate(lambda model: _draw(model, scale), comm, order=2)
+    domain.curves |= dict.fromkeys(("cylinder", "root"), CYLINDER.project)
+    return domain
 
 
 def _draw(model: Any, scale: float) -> None:

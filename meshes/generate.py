@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import fe_opt as fo
+from fe_opt.domain.limits import require_room
 from fe_opt.domain.read import from_gmsh
 from fe_opt.parallel import on_root
 
@@ -16,8 +17,7 @@ def refined(cells: int, refine: int, blocks: float) -> int:
     """`cells` · 2^`refine`, for each side of the `blocks` squares of a plane mesh."""
     if cells < 1 or math.log2(cells) + refine < 0:
         raise fo.ProblemError(f"{cells} cells a side with refine = {refine} leave no cell.")
-    if 2 * (math.log2(cells) + refine) + math.log2(blocks) >= 28:
-        raise fo.ProblemError(f"refine = {refine} asks for more cells than 32-bit indices allow.")
+    require_room(blocks * 4.0 ** min(math.log2(cells) + refine, 99), MPI.COMM_WORLD.size)
     return round(cells * 2.0**refine)
 
 

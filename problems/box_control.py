@@ -16,13 +16,47 @@ from fe_opt.forms.diffusion import diffusion
 from fe_opt.forms.norms import squared_l2_norm
 from fe_opt.meshes.box import unit_box
 
+SPECTRAL, OPTIMUM = "sine-spectral solution on 512² points", 447.81196
+CASES = [{"adaptive": True}]
+
 
 def build(
-    refine: int = 0, alpha: float = 1e-3, bound: float = 500.0, method: str = "auto"
-) -> fo.Problem:
+    refine: int = 0,
+    alpha: float = 1e-3,
+    bound: float = 500.0,
+    method: str = "auto",
+    adaptive: bool = False,
+    tolerance: float = 0.03,
+) -> fo.Problem | fo.AdaptiveProblem:
     if alpha <= 0 or bound <= 0:
         raise fo.ProblemError("alpha and bound must be positive.")
-    mesh = unit_box(2, 32, refine=refine).mesh
+    is_known = (alpha, bound) == (1e-3, 500)
+    if adaptive:
+        near = fo.Reference(OPTIMUM, atol=2 * tolerance, source=SPECTRAL)
+        return fo.AdaptiveProblem(
+            lambda domain: state(
+                domain, alpha, bound, method, {"objective": near} if is_known else {}
+            ),
+            unit_box(2, 8, refine=refine, cell="simplex"),
+            tolerance=tolerance,
+            reference=OPTIMUM if is_known else None,
+        )
+    h = 2.0**-refine if refine < 0 else 1.0  # coarser meshes get more room
+    references = {
+        "objective": fo.Reference(OPTIMUM, rtol=3e-4 * h**2, source=SPECTRAL),
+        "initial_objective": fo.Reference(605.7333208, rtol=1e-5 * h**4, source="exact"),
+        "point_value": fo.Reference(0.1420, atol=0.05 * h**2, source=SPECTRAL),
+        "state_l1_norm": fo.Reference(2.081, rtol=0.03 * h**2, source=SPECTRAL),
+        "active_fraction": fo.Reference(0.411, atol=0.05 * h, source=SPECTRAL),
+    }
+    domain = unit_box(2, 32, refine=refine)
+    return state(domain, alpha, bound, method, references if is_known else {})
+
+
+def state(
+    domain: fo.Domain, alpha: float, bound: float, method: str, references: dict[str, fo.Reference]
+) -> fo.Problem:
+    mesh = domain.mesh
     V, Q = fem.functionspace(mesh, ("Lagrange", 2)), fem.functionspace(mesh, ("Lagrange", 1))
     u, q, v = fem.Function(V, name="state"), fem.Function(Q, name="control"), ufl.TestFunction(V)
 
@@ -40,15 +74,6 @@ def build(
         active.x.array[:] = abs(q.x.array) == bound
         return fo.evaluate(active * dx)
 
-    h = 2.0**-refine if refine < 0 else 1.0  # coarser meshes get more room
-    spectral = "sine-spectral solution on 512² points"
-    references = {
-        "objective": fo.Reference(447.81196, rtol=3e-4 * h**2, source=spectral),
-        "initial_objective": fo.Reference(605.7333208, rtol=1e-5 * h**4, source="exact"),
-        "point_value": fo.Reference(0.1420, atol=0.05 * h**2, source=spectral),
-        "state_l1_norm": fo.Reference(2.081, rtol=0.03 * h**2, source=spectral),
-        "active_fraction": fo.Reference(0.411, atol=0.05 * h, source=spectral),
-    }
     return fo.Problem(
         fo.ReducedFunctional(J, pde, fo.Control(q, lower=-bound, upper=bound)),
         method=method,
@@ -57,5 +82,5 @@ def build(
             "state_l1_norm": abs(u) * dx(degree=6),
             "active_fraction": active_fraction,
         },
-        references=references if (alpha, bound) == (1e-3, 500) else {},
+        references=references,
     )

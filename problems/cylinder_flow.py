@@ -17,6 +17,7 @@ from fe_opt.forms.oscillation import Period, peak
 from fe_opt.forms.stepping import LAGGED_JACOBIAN, Scheme, even_times
 from fe_opt.meshes.cylinder import cylinder_channel
 
+DRAG = 5.57953523384
 REFERENCES = {
     "2D-1": {
         "drag": fo.Reference(above=5.57, below=5.59, source="Schäfer and Turek"),
@@ -35,6 +36,7 @@ REFERENCES = {
         "pressure_difference": fo.Reference(-0.1116, rtol=0.03, source="John"),
     },
 }
+CASES = [{"adaptive": True}]
 LONG_CASES = [{"case": "2D-2"}, {"case": "2D-3"}]
 
 
@@ -44,14 +46,23 @@ def build(
     end: float = 8.0,
     steps: int = 800,
     scheme: Scheme = "crank-nicolson",
-) -> fo.Problem:
+    adaptive: bool = False,
+    tolerance: float = 1e-4,
+) -> fo.Problem | fo.AdaptiveProblem:
+    if adaptive and case != "2D-1":
+        raise fo.ProblemError("Only the steady case 2D-1 can be adaptive.")
+    if adaptive:
+        return fo.AdaptiveProblem(
+            lambda domain: _steady(domain, {}),
+            cylinder_channel(refine=refine - 1, cell="simplex"),
+            goal="drag",
+            tolerance=tolerance,
+            reference=DRAG,
+            references={"drag": fo.Reference(DRAG, atol=2 * tolerance, source="Nabh")},
+        )
     domain = cylinder_channel(refine=refine + 1)
     if case == "2D-1":
-        flow = cylinder_flow(domain)
-        surface = {f"surface_{name}": flow.on_surface[name] for name in ("drag", "lift")}
-        return fo.Problem(
-            flow.pde, quantities=flow.quantities | surface, references=REFERENCES[case]
-        )
+        return _steady(domain, REFERENCES[case])
 
     t, times = fem.Constant(domain.mesh, 0.0), even_times(steps, end)
     # Crank–Nicolson would never damp the shock of a sudden start.
@@ -68,6 +79,12 @@ def build(
     return fo.Problem(
         flow.pde, series=flow.quantities, quantities=quantities, references=REFERENCES[case]
     )
+
+
+def _steady(domain: fo.Domain, references: dict[str, fo.Reference]) -> fo.Problem:
+    flow = cylinder_flow(domain)
+    surface = {f"surface_{name}": flow.on_surface[name] for name in ("drag", "lift")}
+    return fo.Problem(flow.pde, quantities=flow.quantities | surface, references=references)
 
 
 def _shedding(series: dict[str, Any]) -> dict[str, float]:

@@ -37,7 +37,7 @@ def build(
     times = even_times(usual_steps if steps is None else steps, usual_end if end is None else end)
     ramp = (1 - ufl.cos(ufl.pi / 2 * ufl.min_value(t, 2))) / 2
     stepping: dict[str, Any] = {"times": times, "time": t, "scheme": scheme}
-    options = None if case == "FSI1" else LAGGED_JACOBIAN
+    options = None if case == "FSI1" else LAGGED_JACOBIAN | {"snes_lag_jacobian": 3}
     flow = flag_flow(domain, case, ramp=ramp, petsc_options=options, **stepping)
 
     quantities: dict[str, Any] = dict(flow.quantities)

@@ -5,6 +5,8 @@
 The optimum is q = sin πx sin 2πy / α, u = sin 4πx sin 2πy. After example 6.1.1 of DOpElib's manual.
 """
 
+import dataclasses
+import functools
 from typing import Literal
 
 import ufl
@@ -16,6 +18,8 @@ from fe_opt.forms.diffusion import diffusion
 from fe_opt.forms.norms import l2_norm, squared_l2_norm
 from fe_opt.meshes.box import unit_box
 
+CASES = [{"adaptive": True}]
+
 
 def build(
     refine: int = 0,
@@ -24,12 +28,49 @@ def build(
     control_degree: int = 1,
     cell: Literal["cube", "simplex"] = "cube",
     method: str = "auto",
-) -> fo.Problem:
+    adaptive: bool = False,
+    tolerance: float = 1e-3,
+) -> fo.Problem | fo.AdaptiveProblem:
     if alpha <= 0 or degree < 1 or control_degree < 1:
         raise fo.ProblemError("alpha, degree and control_degree must be positive.")
-    mesh = unit_box(2, 32, refine=refine, cell=cell).mesh
-    V = fem.functionspace(mesh, ("Lagrange", degree))
-    Q = fem.functionspace(mesh, ("Lagrange", control_degree))
+    optimum, start = (25 * pi**4 + 1 / alpha) / 8, (5 * pi**2 + 1 / (5 * pi**2 * alpha)) ** 2 / 8
+    stated = functools.partial(state, alpha=alpha, degrees=(degree, control_degree), method=method)
+    if adaptive:
+        return fo.AdaptiveProblem(
+            stated,
+            unit_box(2, 8, refine=refine, cell="simplex"),
+            tolerance=tolerance,
+            reference=optimum,
+            references={
+                "objective": fo.Reference(optimum, atol=1.25 * tolerance, source="exact"),
+                "effectivity": fo.Reference(above=0.8, below=1.25, source="theory"),
+            },
+        )
+
+    # Coarser meshes, a linear state and a smaller α all need wider tolerances than the default.
+    room = max(1, 16.0**-refine) * (1 if degree > 1 else 400) * max(1, 1e-3 / alpha)
+    h = 2.0**-refine / 32
+    problem = stated(unit_box(2, 32, refine=refine, cell=cell))
+    return dataclasses.replace(
+        problem,
+        quantities={
+            **problem.quantities,
+            "error_estimate": lambda _: fo.estimate_error(problem.subject).error,
+        },
+        references={
+            "objective": fo.Reference(optimum, rtol=1e-5 * room, source="exact"),
+            "initial_objective": fo.Reference(start, rtol=1e-5 * room, source="exact"),
+            "point_value": fo.Reference(-1.0, atol=2e-3 * room, source="exact"),
+            "state_l1_norm": fo.Reference(4 / pi**2, rtol=2e-3 * room, source="exact"),
+            "control_l2_error": fo.Reference(below=3 * h**2 / alpha, source="O(h²)"),
+            "state_l2_error": fo.Reference(below=5e-4 * room, source="O(hᵖ⁺¹)"),
+        },
+    )
+
+
+def state(domain: fo.Domain, alpha: float, degrees: tuple[int, int], method: str) -> fo.Problem:
+    mesh = domain.mesh
+    V, Q = (fem.functionspace(mesh, ("Lagrange", degree)) for degree in degrees)
     u, q, v = fem.Function(V, name="state"), fem.Function(Q, name="control"), ufl.TestFunction(V)
 
     x, y = ufl.SpatialCoordinate(mesh)
@@ -42,25 +83,13 @@ def build(
     pde = fo.PDE(diffusion(u, v) - (q + f) * v * dx, u, bcs=[fo.Dirichlet(V, 0.0)])
     J = 0.5 * squared_l2_norm(u - u_d) + 0.5 * weight * squared_l2_norm(q)
 
-    # Coarser meshes, a linear state and a smaller α all need wider tolerances than the default.
-    room = max(1, 16.0**-refine) * (1 if degree > 1 else 400) * max(1, 1e-3 / alpha)
-    h = 2.0**-refine / 32
-    optimum, start = (25 * pi**4 + 1 / alpha) / 8, (5 * pi**2 + 1 / (5 * pi**2 * alpha)) ** 2 / 8
     return fo.Problem(
         fo.ReducedFunctional(J, pde, q),
         method=method,
         quantities={
             "point_value": fo.point_value(u, (0.125, 0.75)),
-            "state_l1_norm": abs(u) * dx(degree=2 * degree + 2),
+            "state_l1_norm": abs(u) * dx(degree=2 * degrees[0] + 2),
             "control_l2_error": l2_norm(q - q_exact),
             "state_l2_error": l2_norm(u - u_exact),
-        },
-        references={
-            "objective": fo.Reference(optimum, rtol=1e-5 * room, source="exact"),
-            "initial_objective": fo.Reference(start, rtol=1e-5 * room, source="exact"),
-            "point_value": fo.Reference(-1.0, atol=2e-3 * room, source="exact"),
-            "state_l1_norm": fo.Reference(4 / pi**2, rtol=2e-3 * room, source="exact"),
-            "control_l2_error": fo.Reference(below=3 * h**2 / alpha, source="O(h²)"),
-            "state_l2_error": fo.Reference(below=5e-4 * room, source="O(hᵖ⁺¹)"),
         },
     )

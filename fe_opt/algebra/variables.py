@@ -52,6 +52,14 @@ def owned_size(space: ufl.FunctionSpace) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
 
 
+def count_values(variable: fem.Function | fem.Constant) -> int:
+    """The length of a variable's array on all ranks together."""
+    if isinstance(variable, fem.Constant):
+        return variable.value.size
+    dofmap = variable.function_space.dofmap
+    return dofmap.index_map.size_global * dofmap.index_map_bs
+
+
 def local_array(variable: Variable) -> Array:
     """A view of all that this rank holds of a variable: the owned part, then copies."""
     if isinstance(variable, fem.Constant):

@@ -12,7 +12,7 @@ from typing import Any
 from fe_opt import problems
 from fe_opt.cli.values import convert, is_supported, to_plain
 from fe_opt.errors import InputError, ProblemError, unknown
-from fe_opt.problem import Problem
+from fe_opt.problem import AdaptiveProblem, AnyProblem, Problem
 
 
 def built_in_names() -> list[str]:
@@ -82,10 +82,10 @@ class ProblemFile:
         """The value of every parameter under `settings`, as JSON can hold it."""
         return {name: to_plain(value) for name, value in {**self.defaults, **settings}.items()}
 
-    def build(self, settings: Mapping[str, Any]) -> Problem:
+    def build(self, settings: Mapping[str, Any]) -> AnyProblem:
         """Call the file's `build`. Collective."""
         problem = self._build(**{**self.defaults, **settings})
-        if not isinstance(problem, Problem):
+        if not isinstance(problem, Problem | AdaptiveProblem):
             found = "nothing" if problem is None else f"a {type(problem).__name__}"
             raise ProblemError(f"`build` of {self.name} must return a fo.Problem, not {found}.")
         return problem

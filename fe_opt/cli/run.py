@@ -13,7 +13,7 @@ from fe_opt.cli.settings import read_settings
 from fe_opt.errors import ConvergenceError
 from fe_opt.output.run_folder import RunFolder
 from fe_opt.output.solution import constant_controls
-from fe_opt.problem import Problem
+from fe_opt.problem import AdaptiveProblem, AnyProblem
 
 
 def run(arguments: Namespace) -> Reply:
@@ -40,7 +40,10 @@ def _run(arguments: Namespace, profile: Profile | None) -> Reply:
             **provenance(folder.path, arguments, problem.comm),
         }
         try:
-            outcome = problem.solve(at_each_time=folder.write_time)
+            if isinstance(problem, AdaptiveProblem):
+                outcome = problem.solve(at_each_level=folder.write_level)
+            else:
+                outcome = problem.solve(at_each_time=folder.write_time)
         except ConvergenceError as error:
             summary["reason"] = summary["error"] = str(error)
             folder.write_summary(summary)
@@ -66,7 +69,7 @@ def _run(arguments: Namespace, profile: Profile | None) -> Reply:
     return Reply(SUCCESS if outcome.converged else FAILURE, summary, _report(problem, summary))
 
 
-def _report(problem: Problem, summary: dict[str, Any]) -> str:
+def _report(problem: AnyProblem, summary: dict[str, Any]) -> str:
     rows = []
     for name, value in {**summary["controls"], **summary["quantities"]}.items():
         comparison = ""

@@ -13,7 +13,7 @@ from fe_opt.cli.settings import read_settings
 from fe_opt.cli.study import solve_level
 from fe_opt.cli.values import to_text
 from fe_opt.errors import ConvergenceError, InputError
-from fe_opt.problem import Problem, Reference, Value
+from fe_opt.problem import AnyProblem, Reference, Value
 from fe_opt.problem.orders import Level, observe_orders
 from fe_opt.problem.variables import state_magnitude
 
@@ -55,7 +55,7 @@ class _Case:
             return
         self.converged, self.reason = outcome.converged, outcome.reason
 
-    def _observe_orders(self, problem: Problem) -> None:
+    def _observe_orders(self, problem: AnyProblem) -> None:
         refine = (self.file.defaults | self.settings).get("refine")
         if type(refine) is not int:
             raise InputError(

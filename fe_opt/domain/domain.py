@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
 
 from fe_opt.domain.entities import (
     everywhere,
@@ -17,7 +19,7 @@ from fe_opt.domain.entities import (
 from fe_opt.domain.submesh import linked_submesh
 from fe_opt.domain.tags import Groups, Tag, TagTable
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import Indices, anywhere
+from fe_opt.parallel import Array, Indices, anywhere
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,10 @@ class Domain:
         facet_tags: Integer markers of facets, on the boundary or inside.
         cell_groups: Names (or further numbers) for one value of `cell_tags`, or for several.
         facet_groups: The same for `facet_tags`.
+
+    Attributes:
+        curves: By facet tag, a function that takes coordinates of shape (3, n) to the nearest
+            points of the true curve or surface. Refinement moves new nodes there.
     """
 
     def __init__(
@@ -53,6 +59,7 @@ class Domain:
         if not isinstance(mesh, Mesh):
             raise ProblemError(f"A Domain wraps a DOLFINx mesh, not a {type(mesh).__name__}.")
         self.mesh = mesh
+        self.curves: dict[Tag, Callable[[Array], ArrayLike]] = {}
         self._cells = TagTable(mesh, "cell", cell_tags, cell_groups or {})
         self._facets = TagTable(mesh, "facet", facet_tags, facet_groups or {})
         self._interior_facets: list[tuple[int, Indices]] = []

@@ -27,15 +27,15 @@ class _Containment:
 class Nesting:
     """Splits the regions of `mesh` into its own cells and those of `other`, whichever are finer.
 
-    `is_split` is false if `mesh` is nowhere the coarser one, or if the meshes are not nested.
-    Every method is collective.
+    `is_split` is false if `mesh` is nowhere the coarser one, or if the meshes are not nested;
+    `is_finer` tells the first case. Every method is collective.
     """
 
     def __init__(self, mesh: Mesh, other: Mesh) -> None:
         self._mesh, self._other = mesh, other
         self._is_coarse = ~_containment(mesh, other).inside
-        self.is_split = False
-        if anywhere(mesh.comm, self._is_coarse.any()):
+        self.is_split, self.is_finer = False, not anywhere(mesh.comm, self._is_coarse.any())
+        if not self.is_finer:
             self._hosts = _containment(other, mesh)
             coarse = cell_volumes(mesh, np.flatnonzero(self._is_coarse)).sum()
             fine = cell_volumes(other, np.flatnonzero(self._inherit(self._is_coarse))).sum()

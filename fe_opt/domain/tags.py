@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from fe_opt.domain.entities import count, fill_ghosts
 from fe_opt.errors import ProblemError, unknown
-from fe_opt.parallel import Indices
+from fe_opt.parallel import Indices, anywhere
 
 type Tag = str | int
 type Groups = Mapping[str, int | Sequence[int]] | Mapping[Tag, int | Sequence[int]]
@@ -87,6 +87,8 @@ class TagTable:
             raise ProblemError(f"{name} belong to another mesh.")
         if markers.dim != self.dim:
             raise ProblemError(f"{name} must have dimension {self.dim}, not {markers.dim}.")
+        if anywhere(self._mesh.comm, (markers.values < 0).any()):
+            raise ProblemError(f"{name} hold negative values, which DOLFINx cannot integrate over.")
         dense = fill_ghosts(self._mesh, self.dim, self._dense(markers))
         marked = np.flatnonzero(dense != _UNMARKED).astype(np.int32)
         completed = meshtags(self._mesh, self.dim, marked, dense[marked])

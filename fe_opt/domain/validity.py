@@ -23,7 +23,7 @@ def check_cells(shape: str, degree: int, cells: Indices, points: Array, node_ids
         return element.tabulate(1, point[None])[1:, 0, :, 0] @ coordinates
 
     at_centre = tangents(corners.mean(axis=0))
-    central = _oriented_volume(at_centre)
+    central = oriented_volume(at_centre)
     volume = np.linalg.norm(central, axis=1)
     flat = volume <= _ROUND_OFF * np.linalg.norm(at_centre, axis=2).prod(axis=1)
     repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
@@ -32,11 +32,11 @@ def check_cells(shape: str, degree: int, cells: Indices, points: Array, node_ids
     if cells.shape[1] == corners.shape[1] + 1:
         return  # a straight simplex has one Jacobian
     for point in corners if degree == 1 else basix.make_quadrature(cell_type, 3)[0]:
-        agreement = (_oriented_volume(tangents(point)) * central).sum(axis=1)
+        agreement = (oriented_volume(tangents(point)) * central).sum(axis=1)
         _refuse(agreement < -1e-6 * volume**2, "tangled or not convex", cells, node_ids)
 
 
-def _oriented_volume(tangents: Array) -> Array:
+def oriented_volume(tangents: Array) -> Array:
     """The determinant; on a curve or surface in a larger space, the tangent or normal."""
     _, dim, space_dim = tangents.shape
     if dim == space_dim:

@@ -8,7 +8,7 @@ import dolfinx.io.gmsh
 import dolfinx.mesh
 import numpy as np
 
-from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.description import DIMENSIONS, Block, Description
 from fe_opt.domain.markers import GroupValues, mark
 from fe_opt.domain.splitting import split_quadrilaterals
 from fe_opt.domain.validity import check_cells
@@ -27,6 +27,11 @@ class WholeMesh:
     markers: Indices
     cell_groups: GroupValues
     facet_groups: GroupValues
+
+    @property
+    def dimension(self) -> int:
+        """That of the cells."""
+        return DIMENSIONS[self.shape]
 
 
 def assemble(description: Description) -> WholeMesh:
@@ -55,7 +60,7 @@ def assemble(description: Description) -> WholeMesh:
     points = _coordinates(description, node_ids, dim)
 
     # A cell of several groups was listed several times. Cells keep the order of the file.
-    labels = _label_sets(listed[:, : len(topology[0])])
+    labels = label_sets(listed[:, : len(topology[0])])
     first = np.unique(labels, return_index=True)[1]
     cells = listed[np.sort(first)]
     check_cells(shape, degree, cells, points, node_ids)
@@ -116,7 +121,7 @@ def _facets(sides: Indices, blocks: list[Block], node_ids: Indices) -> tuple[Ind
     ids = np.concatenate([np.empty((0, width), np.int64), *(b.nodes[:, :width] for b in blocks)])
     positions = np.where(np.isin(ids, node_ids), np.searchsorted(node_ids, ids), len(node_ids))
     vertices = sides.reshape(-1, width)
-    own, tagged = np.split(_label_sets(np.concatenate([vertices, positions])), [len(vertices)])
+    own, tagged = np.split(label_sets(np.concatenate([vertices, positions])), [len(vertices)])
     neighbours = np.bincount(own, minlength=tagged.max(initial=0) + 1)
     if neighbours.max() > 2:
         nodes = node_ids[vertices[neighbours[own].argmax()]].tolist()
@@ -130,7 +135,7 @@ def _facets(sides: Indices, blocks: list[Block], node_ids: Indices) -> tuple[Ind
     return own.reshape(sides.shape[:2]), tagged
 
 
-def _label_sets(rows: Indices) -> Indices:
+def label_sets(rows: Indices) -> Indices:
     """Consecutive labels, equal for rows that hold the same numbers in any order."""
     base = int(rows.max()) + 1
     keys = np.zeros(len(rows), dtype=np.int64)

@@ -45,6 +45,24 @@ def draw_history(ax: Any, history: History, columns: Sequence[str]) -> None:
     ax.grid(alpha=0.3)
 
 
+def draw_levels(ax: Any, history: History) -> None:
+    """Draw the sizes of an adaptive run's estimates, and of its errors, against the unknowns."""
+    styles = {"estimate": "o-", "error": "s-", "state": ":", "adjoint": ":", "control": ":"}
+    unknowns = [row["unknowns"] for row in history]
+    for key, style in styles.items():
+        sizes = np.abs([row.get(key, 0.0) for row in history])
+        if sizes.any():
+            label = f"{key} part" if style == ":" else key
+            ax.loglog(
+                unknowns, np.where(sizes > 0, sizes, np.nan), style, markersize=4, label=label
+            )
+    if ax.lines:
+        ax.legend()
+    ax.set_xlabel("unknowns")
+    ax.set_title("adaptive refinement")
+    ax.grid(alpha=0.3)
+
+
 def draw_series(ax: Any, times: Array, name: str, values: Array) -> None:
     """Draw a quantity against time, with a line for each of its entries."""
     marker = "o" if len(times) <= _MOST_MARKERS else None

@@ -7,7 +7,7 @@ from fe_opt.output.cellwise import LagrangeCopy
 from fe_opt.output.paraview import VTKSeries
 from fe_opt.output.solution import meshes_of, named_fields
 from fe_opt.output.text import file_stems
-from fe_opt.problem import Problem
+from fe_opt.problem import AnyProblem
 from fe_opt.problem.course import changes_in_time
 
 
@@ -22,7 +22,7 @@ class FieldFiles:
         changing: The file names of those that change in time.
     """
 
-    def __init__(self, problem: Problem, taken: list[str]) -> None:
+    def __init__(self, problem: AnyProblem, taken: list[str]) -> None:
         named, meshes = named_fields(problem), meshes_of(problem)
         fields = dict(zip(file_stems([name for name, _ in named], taken), named, strict=True))
         self._copies = {stem: LagrangeCopy(*entry, meshes) for stem, entry in fields.items()}

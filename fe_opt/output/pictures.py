@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from fe_opt.output.draw_field import colour_scale, draw_field, is_graph, needs_3d_axes
-from fe_opt.output.draw_history import History, draw_history, draw_series
+from fe_opt.output.draw_history import History, draw_history, draw_levels, draw_series
 from fe_opt.output.draw_orders import draw_orders
 from fe_opt.output.sampling import Sample, sample_cells, sample_slice, sample_surface
 from fe_opt.output.text import printable
@@ -89,8 +89,12 @@ def _field_size(*samples: Sample) -> tuple[float, float]:
 
 
 def history_figure(history: History) -> Figure:
-    """The objective, if there is one, beside the norms that should fall."""
+    """The objective, if there is one, beside the norms that should fall; or an adaptive run."""
     recorded = {key for row in history for key in row}
+    if "level" in recorded:
+        figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+        draw_levels(figure.add_subplot(), history)
+        return figure
     panels = [[key for key in keys if key in recorded] for keys in _HISTORY_PANELS]
     panels = [columns for columns in panels if columns]
     figure = Figure(figsize=(5.2 * len(panels), 3.8))

@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from fe_opt.adaptivity.loop import Adaptation
 from fe_opt.errors import ProblemError
 from fe_opt.output.field_files import FieldFiles
 from fe_opt.output.folder import Folder
+from fe_opt.output.level_files import write_level
 from fe_opt.output.text import columns_of, to_json, write_csv, write_rows
 from fe_opt.parallel import Array
 from fe_opt.pde.transient import TransientPDE
-from fe_opt.problem import Problem
+from fe_opt.problem import AdaptiveProblem, AnyProblem
 from fe_opt.problem.course import TIME
 from fe_opt.problem.variables import pde_of
 
 _SUMMARY, _HISTORY, _FIELDS, _CONVERGENCE = "summary.json", "history.csv", "fields", "convergence"
-_SERIES = "series"
+_SERIES, _LEVELS = "series", "levels"
 
 
 class RunFolder(Folder):
@@ -31,7 +33,7 @@ class RunFolder(Folder):
     """
 
     def __init__(
-        self, problem: Problem, name: str, path: Path | None = None, every: int = 1
+        self, problem: AnyProblem, name: str, path: Path | None = None, every: int = 1
     ) -> None:
         pde = pde_of(problem.subject)
         self._times = pde.times if isinstance(pde, TransientPDE) else np.zeros(0)
@@ -40,7 +42,9 @@ class RunFolder(Folder):
         self._every, self._has_fields = every, False
         pictures = [f"{stem}.png" for stem in (*self._figures, *self._fields.functions)]
         tables = [_HISTORY, f"{_SERIES}.csv"] if len(self._times) else [_HISTORY]
-        super().__init__(problem.comm, name, path, (_SUMMARY, *tables, _FIELDS, *pictures))
+        folders = [_FIELDS, _LEVELS] if isinstance(problem, AdaptiveProblem) else [_FIELDS]
+        self._problem = problem
+        super().__init__(problem.comm, name, path, (_SUMMARY, *tables, *folders, *pictures))
 
     def __exit__(self, *_: object) -> None:
         self._fields.close()
@@ -70,6 +74,12 @@ class RunFolder(Folder):
             self._start_fields(row[TIME])
         elif step % self._every == 0 or step == len(self._times) - 1:
             self._fields.add(row[TIME])
+
+    def write_level(self, state: Adaptation) -> None:
+        """Add the mesh and indicators of an adaptive level, whose fields are now the run's."""
+        self._on_root(lambda: (self.path / _LEVELS).mkdir(exist_ok=True))
+        write_level(self.path / _LEVELS, state)
+        self._fields = FieldFiles(self._problem, taken=self._figures)
 
     def finish_fields(self) -> list[dict[str, str]]:
         """Complete the fields' files, with the present values if they have none, and list them."""

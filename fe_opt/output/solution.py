@@ -6,11 +6,11 @@ from dolfinx import fem
 
 from fe_opt.output.cellwise import split_mixed
 from fe_opt.output.text import printable
-from fe_opt.problem import Problem
+from fe_opt.problem import AnyProblem
 from fe_opt.problem.variables import named_variables, per_step_controls
 
 
-def named_fields(problem: Problem) -> list[tuple[str, Any]]:
+def named_fields(problem: AnyProblem) -> list[tuple[str, Any]]:
     """The fields to write: those that the problem names, or else its states and controls."""
     fields = problem.fields
     if fields is None:
@@ -19,14 +19,14 @@ def named_fields(problem: Problem) -> list[tuple[str, Any]]:
     return [(printable(name), field) for name, field in split_mixed(fields)]
 
 
-def constant_controls(problem: Problem) -> dict[str, Any]:
+def constant_controls(problem: AnyProblem) -> dict[str, Any]:
     """The present values of the controls that neither a field nor a series shows."""
     variables, stepped = named_variables(problem.subject), per_step_controls(problem.subject)
     constants = {name: c for name, c in variables.items() if isinstance(c, fem.Constant)}
     return {name: c.value.tolist() for name, c in constants.items() if c not in stepped}
 
 
-def meshes_of(problem: Problem) -> list[Any]:
+def meshes_of(problem: AnyProblem) -> list[Any]:
     """The meshes that the states and controls live on."""
     variables = named_variables(problem.subject).values()
     return [f.function_space.mesh for f in variables if isinstance(f, fem.Function)]

@@ -34,7 +34,7 @@ class Chain:
         layout: That of the states uₙ.
         previous: That of the functions in which the forms read uₙ₋₁, if any.
         timeline: The times of the levels, if they have any.
-        forms: The residual as the user gave it.
+        forms: The residual as the user gave it; `bcs`, the conditions.
         equations: The distinct equations; many levels may share one.
     """
 
@@ -43,6 +43,7 @@ class Chain:
     previous: Layout | None = None
     options: SolverOptions
     forms: Sequence[ufl.Form]
+    bcs: list[Any]
 
     def __init__(
         self,
@@ -70,6 +71,7 @@ class Chain:
     def prescriptions(self, bcs: Any) -> list[Prescription]:
         """What a user's `bcs` say."""
         listed = bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+        self.bcs = list(listed)
         for each in listed:
             if not isinstance(each, Condition | fem.DirichletBC):
                 raise ProblemError(

@@ -1,5 +1,6 @@
 """What the members of `bcs` have in common."""
 
+from collections.abc import Callable
 from typing import Any
 
 from dolfinx import fem
@@ -8,6 +9,8 @@ from fe_opt.algebra.variables import Layout
 from fe_opt.algebra.workspace import Workspace
 from fe_opt.errors import ProblemError
 from fe_opt.pde.prescription import Prescription
+
+type Rewrite = Callable[[Any], Any]
 
 
 class Condition:
@@ -23,6 +26,10 @@ class Condition:
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
         """What it says of the states. Collective."""
+        raise NotImplementedError
+
+    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> "Condition":
+        """The same condition in a space of one degree more, whose functions `rewrite` puts in."""
         raise NotImplementedError
 
 

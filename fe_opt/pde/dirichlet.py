@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
+from ufl.core.expr import Expr
 
 from fe_opt.algebra.variables import Layout, cell_dofs, local_array
 from fe_opt.algebra.workspace import Workspace
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import anywhere
-from fe_opt.pde.condition import Condition, block_of
+from fe_opt.pde.condition import Condition, Rewrite, block_of
 from fe_opt.pde.interpolant import as_expression
 from fe_opt.pde.prescription import Prescription
-from fe_opt.pde.support import Where, find_support, listed_dofs
+from fe_opt.pde.support import Where, find_support, listed_dofs, place_of
 
 
 class Dirichlet(Condition):
@@ -33,7 +34,11 @@ class Dirichlet(Condition):
     def __init__(self, space: fem.FunctionSpace, value: Any, *, on: Where = None) -> None:
         super().__init__(space)
         self.value = as_expression(space, value, "The value of a Dirichlet condition")
-        self._support = find_support(space, on)
+        self._support, self._on = find_support(space, on), on
+        self._formula = value if callable(value) and not isinstance(value, Expr) else None
+
+    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
+        return Dirichlet(space, self._formula or rewrite(self.value), on=self._on)
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
         block = block_of(self.space._cpp_object, layout.spaces, "a Dirichlet condition")
@@ -50,6 +55,14 @@ def resolve_native(condition: fem.DirichletBC, spaces: list[fem.FunctionSpace]) 
     if not anywhere(space.mesh.comm, len(dofs)):
         raise ProblemError("The boundary of a DirichletBC is empty: it has no dofs on any rank.")
     return Prescription(block, space, _view_of_value(condition, space), listed_dofs(space, dofs))
+
+
+def as_condition(condition: Any, spaces: list[fem.FunctionSpace]) -> Condition:
+    """A member of `bcs` in terms of the mesh rather than of dofs. Collective."""
+    if isinstance(condition, Condition):
+        return condition
+    native = resolve_native(condition, spaces)
+    return Dirichlet(native.space, native.value, on=place_of(native.space, native.support))
 
 
 def _view_of_value(condition: fem.DirichletBC, space: fem.FunctionSpace) -> Any:

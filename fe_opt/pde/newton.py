@@ -49,17 +49,25 @@ class Newton:
 
     By default it iterates until the *error* is at round-off, as judged by the Newton correction.
     Derivatives assume a solved equation, and a residual norm depends on scaling and on the first
-    guess. Any of snes_rtol, snes_atol and snes_stol selects PETSc's own test instead.
+    guess. Any of snes_rtol, snes_atol and snes_stol selects PETSc's own test instead. A solve that
+    fails with a lagged Jacobian is repeated with the exact one.
     """
 
     def __init__(self, options: Options, finite_differences: Setting | None) -> None:
         self.given = options
         self.options = Prefixed(_DEFAULTS | {"snes_max_funcs": 10**9} | dict(options))
         self.finite_differences = finite_differences
+        exact = {name: value for name, value in options.items() if not name.startswith("snes_lag_")}
+        self._exact = Newton(exact, finite_differences) if len(exact) < len(options) else None
 
     def solve(self, system: System, guess: Array) -> tuple[Array, SolveReport]:
         """The solution nearest to `guess`. Collective."""
-        return _Run(self, system, guess).solve()
+        try:
+            return _Run(self, system, guess).solve()
+        except ConvergenceError:
+            if self._exact is None:
+                raise
+        return self._exact.solve(system, guess)
 
 
 class _Run:

@@ -80,6 +80,18 @@ def find_support(space: fem.FunctionSpace, on: Where) -> Support:
     return support
 
 
+def place_of(space: fem.FunctionSpace, support: Support) -> Where:
+    """The boundary facets all of whose dofs are selected; if there are none, the vertices."""
+    mesh, closures = space.mesh, _facet_closures(space)
+    is_whole = (support.selected[:, None] | ~closures).all(axis=2)
+    facets = np.intersect1d(cell_facets(mesh)[support.cells][is_whole], exterior_facets(mesh))
+    if anywhere(mesh.comm, len(facets)):
+        return Boundary(mesh, with_ghosts(mesh, mesh.topology.dim - 1, facets))
+    at_vertices = [support.selected[:, d].any(axis=1) for d in space.ufl_element().entity_dofs[0]]
+    corners = cell_nodes(mesh, support.cells)[:, : len(at_vertices)][np.transpose(at_vertices)]
+    return np.unique(np.concatenate(mesh.comm.allgather(corners)), axis=0)
+
+
 def _on_cells(space: fem.FunctionSpace, select: Callable[[Indices], Flags]) -> Support:
     cells = everywhere(space.mesh, space.mesh.topology.dim, ghosts=False)
     selected = select(cell_dofs(space, cells))
@@ -96,12 +108,17 @@ def _on_facets(space: fem.FunctionSpace, facets: Indices) -> Support:
     corners = np.array(basix.topology(mesh.basix_cell())[dim - 1])
     local = (cell_facets(mesh)[cells] == facets[:, None]).argmax(axis=1)
 
-    closure = np.zeros((len(corners), space.ufl_element().dim), dtype=bool)
-    for facet, dofs in enumerate(space.ufl_element().entity_closure_dofs[dim - 1]):
-        closure[facet, dofs] = True
     centres = basix.geometry(mesh.basix_cell())[corners].mean(axis=1)
     has_interior = anywhere(mesh.comm, not np.isin(facets, exterior_facets(mesh)).all())
-    return Support(cells, closure[local], centres[local], None if has_interior else local)
+    return Support(
+        cells, _facet_closures(space)[local], centres[local], None if has_interior else local
+    )
+
+
+def _facet_closures(space: fem.FunctionSpace) -> Flags:
+    """Shape (facets of a cell, dofs of a cell)."""
+    listed = space.ufl_element().entity_closure_dofs[space.mesh.topology.dim - 1]
+    return np.array([np.isin(np.arange(space.ufl_element().dim), dofs) for dofs in listed])
 
 
 def _facets_of(boundary: Boundary, mesh: Mesh) -> Indices:

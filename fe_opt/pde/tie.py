@@ -22,7 +22,7 @@ from fe_opt.domain.location import locate
 from fe_opt.domain.reference_cell import push_forward
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere, fail_together
-from fe_opt.pde.condition import Condition, block_of
+from fe_opt.pde.condition import Condition, Rewrite, block_of
 from fe_opt.pde.interpolant import as_expression, interpolate
 from fe_opt.pde.prescription import Prescription
 from fe_opt.pde.support import Support, Where, find_support
@@ -57,7 +57,10 @@ class Tie(Condition):
         if at is not None and not callable(at):
             raise ProblemError(f"`at` is a function of the coordinates, not {at!r}.")
         self._value = as_expression(space, value, "The value of a Tie")
-        self._support, self._at = find_support(space, on), at
+        self._support, self._on, self._at = find_support(space, on), on, at
+
+    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
+        return Tie(space, rewrite(self._value), on=self._on, at=self._at)
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
         block = block_of(self.space._cpp_object, layout.spaces, "a Tie")
@@ -96,6 +99,9 @@ class Periodic(Condition):
         super().__init__(space)
         self._shift = _as_shift(shift, space.mesh.geometry.dim)
         self._support = find_support(space, _side_with_image(space.mesh, self._shift))
+
+    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
+        return Periodic(space, self._shift)
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
         block = block_of(self.space._cpp_object, layout.spaces, "a Periodic condition")

@@ -4,6 +4,7 @@ An edge or face has the lowest degree of its cells. Some of the nodes on it dete
 of that degree, and the others are tied to them.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 
 import basix
@@ -18,7 +19,7 @@ from fe_opt.algebra.workspace import Workspace
 from fe_opt.domain.entities import everywhere, least_around
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Indices, anywhere, fail_together
-from fe_opt.pde.condition import Condition, block_of
+from fe_opt.pde.condition import Condition, Rewrite, block_of
 from fe_opt.pde.prescription import Prescription
 from fe_opt.pde.support import listed_dofs
 
@@ -45,6 +46,11 @@ class VariableDegree(Condition):
                 "VariableDegree needs a Lagrange space. Of a mixed one, give each part, V.sub(i)."
             )
         self._degrees = _cell_degrees(space, degree)
+
+    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
+        richer = copy.copy(self)
+        richer.space, richer._degrees = space, self._degrees + 1
+        return richer
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
         space, mesh = self.space, self.space.mesh

@@ -4,8 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from dolfinx import fem
-
+from fe_opt.algebra.variables import count_values
 from fe_opt.parallel import largest
 from fe_opt.pde.chain import Model
 from fe_opt.reduced.control import Control
@@ -35,20 +34,13 @@ def per_step_controls(subject: Subject) -> dict[Any, Control]:
 
 def count_unknowns(subject: Subject) -> int:
     """The degrees of freedom of the states and controls, on all ranks, at one time."""
-    controls = sum(_count_values(each.variable) for each in _controls(subject))
+    controls = sum(count_values(each.variable) for each in _controls(subject))
     return pde_of(subject).unknowns + controls
 
 
 def state_magnitude(subject: Subject) -> float:
     """The largest magnitude among the states' degrees of freedom. Collective."""
     return max(largest(subject.comm, u.x.array) for u in pde_of(subject).states)
-
-
-def _count_values(variable: Any) -> int:
-    if isinstance(variable, fem.Constant):
-        return variable.value.size
-    dofmap = variable.function_space.dofmap
-    return dofmap.index_map.size_global * dofmap.index_map_bs
 
 
 def _controls(subject: Subject) -> Sequence[Control]:

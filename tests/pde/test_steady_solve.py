@@ -250,3 +250,15 @@ def test_load_stepping_reaches_what_newton_alone_cannot():
         pde.solve()
     assert load.value == 2.0
     assert distance(p.u.x.array, np.tan(1.5)) < 1e-9
+
+
+def test_a_lagged_jacobian_saves_factorisations_and_falls_back_where_it_fails():
+    counts = []
+    for load in (1.0, 1e4):
+        p = scalar_problem()
+        options = {"snes_lag_jacobian": 100, "snes_rtol": 1e-10, "snes_max_it": 20}
+        pde = fo.PDE((p.u**3 + p.u - load / 10) * p.v * ufl.dx, p.u, petsc_options=options)
+        pde.solve()
+        assert distance(p.u.x.array**3 + p.u.x.array, load / 10) < 1e-8 * load
+        counts.append(pde.counts["factorizations"])
+    assert counts[0] == 1 < counts[1]

@@ -36,6 +36,11 @@ def node_count(element_type: int) -> int:
     raise InputError(f"gmsh element type {element_type} is not supported: mesh with order 1 or 2")
 
 
+def type_of(shape: str, degree: int) -> int:
+    """gmsh's number for an element."""
+    return next(number for number, kind in _SUPPORTED.items() if kind[:2] == (shape, degree))
+
+
 def block(element_type: int, nodes: Indices, groups: Indices | None) -> Block:
     """Elements of one type, each with a group number of its own."""
     nodes = nodes.reshape(-1, node_count(element_type))

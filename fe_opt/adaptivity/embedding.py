@@ -1,0 +1,28 @@
+"""Moving between a space and its richer twin."""
+
+from dolfinx import fem
+
+from fe_opt.algebra.workspace import Workspace
+from fe_opt.parallel import Array
+from fe_opt.pde.prescription import Prescription
+from fe_opt.pde.residual import Residual
+from fe_opt.pde.support import whole_space
+
+
+class Interpolation:
+    """The matrix that takes owned dofs of one space to those of another. Collective."""
+
+    def __init__(self, source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
+        self._source = fem.Function(source)
+        prescription = Prescription(0, target, self._source, whole_space(target))
+        self._rows = Residual(
+            Workspace(source.mesh.comm), [fem.Function(target)], (), [prescription]
+        )
+
+    def apply(self, values: Array) -> Array:
+        """The interpolant."""
+        return -self._rows.apply({self._source: values})
+
+    def apply_transposed(self, dual: Array) -> Array:
+        """A dual vector of the target, on the functions of the source."""
+        return -self._rows.apply_transposed(dual, [self._source])[self._source]

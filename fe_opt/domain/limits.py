@@ -1,0 +1,30 @@
+"""Refusing, before any work is done, a mesh that cannot fit."""
+
+import math
+import os
+from pathlib import Path
+
+from fe_opt.errors import ProblemError
+
+_MOST_CELLS = 2**28
+# The least that making a mesh and solving a scalar problem on it has been seen to take.
+_BYTES_A_CELL = 500
+
+
+def require_room(cells: float, ranks: int = 1) -> None:
+    """Raise if so many cells exceed 32-bit indices, or the memory of `ranks` machines like this."""
+    if cells >= _MOST_CELLS:
+        raise ProblemError(f"A mesh of {cells:.3g} cells is more than 32-bit indices allow.")
+    if cells * _BYTES_A_CELL > ranks * (memory := _memory()):
+        raise ProblemError(
+            f"A mesh of {cells:.3g} cells needs over {cells * _BYTES_A_CELL / 1e9:.3g} GB of "
+            f"memory, and this machine has {memory / 1e9:.3g}."
+        )
+
+
+def _memory() -> float:
+    try:
+        allowed = float(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):
+        allowed = math.inf
+    return min(allowed, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
