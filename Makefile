@@ -2,7 +2,7 @@ BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q
 MPI_PYTEST = OMP_NUM_THREADS=1 $(BIN)/mpiexec -n $(1) $(BIN)/python -m pytest -q
 
-.PHONY: setup demo test lint bench check-install lock
+.PHONY: setup demo test lint bench notebooks check-install lock
 
 setup:
 	@bash scripts/setup.sh
@@ -25,6 +25,10 @@ lint: setup
 bench: setup
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
+notebooks: setup
+	$(BIN)/pip install --quiet --constraint requirements.lock jupyterlab
+	$(BIN)/jupyter lab notebooks
+
 check-install: setup
 	bash scripts/check_install.sh
 
@@ -32,6 +36,7 @@ check-install: setup
 lock:
 	@test -x $(BIN)/pip || bash scripts/setup.sh
 	$(BIN)/pip install --quiet uv
-	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --universal --no-header \
+	$(BIN)/uv pip compile pyproject.toml --quiet --universal --no-header \
+		--extra dev --extra ipopt --extra pyadjoint \
 		--python $(BIN)/python --python-version 3.12 $(if $(UPGRADE),--upgrade) \
 		--output-file requirements.lock

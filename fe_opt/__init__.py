@@ -2,6 +2,7 @@
 
 from mpi4py import MPI as _MPI  # noqa: F401  (loads libmpi, which DOLFINx and PETSc need first)
 
+from fe_opt import stopping as _stopping
 from fe_opt.adaptivity.estimators import estimate_error
 from fe_opt.adaptivity.loop import adapt
 from fe_opt.domain.domain import Domain
@@ -9,6 +10,7 @@ from fe_opt.domain.read import read_mesh
 from fe_opt.domain.refinement import refine, to_simplices
 from fe_opt.domain.tables import read_table
 from fe_opt.errors import ConvergenceError, Error, InputError, ProblemError
+from fe_opt.files.fields import load, save
 from fe_opt.optimize.minimize import minimize
 from fe_opt.optimize.result import Result
 from fe_opt.pde.dirichlet import Dirichlet
@@ -57,6 +59,7 @@ __all__ = [
     "evaluate",
     "imag_part",
     "implicit",
+    "load",
     "minimize",
     "point_misfit",
     "point_value",
@@ -65,7 +68,10 @@ __all__ = [
     "read_table",
     "real_part",
     "refine",
+    "save",
     "taylor_test",
     "time_integral",
     "to_simplices",
 ]
+
+_stopping.end_job_on_uncaught_errors()

@@ -4,13 +4,11 @@ With ψᵢ the hat function of vertex i, a residual tested with w is split as Σ
 only ψᵢ at each dof, and so serves any element and any kind of integral.
 """
 
-from collections.abc import Iterator
-
-import basix
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
+from fe_opt.algebra.dofs import hats_at_dofs, unmixed_parts
 from fe_opt.algebra.variables import cell_dofs
 from fe_opt.domain.entities import connect_facets, count, everywhere
 from fe_opt.domain.submesh import parent_link
@@ -39,8 +37,8 @@ class Indicators:
         dofs.scatter_forward()
         cells = everywhere(mesh, mesh.topology.dim, ghosts=False)
         shares = dofs.array / np.maximum(_summed(dofs, cell_dofs(space, cells), 1.0), 1)
-        for part in _unmixed(space):
-            on_corners = shares[cell_dofs(part, cells)] @ _hats_at_dofs(part)
+        for part in unmixed_parts(space):
+            on_corners = shares[cell_dofs(part, cells)] @ hats_at_dofs(part)
             sums += np.bincount(_vertices(mesh).ravel(), on_corners.ravel(), len(sums))
 
     def on_cells(self) -> list[tuple[Mesh, Array]]:
@@ -84,25 +82,3 @@ def _vertices(mesh: Mesh) -> Indices:
     dim = mesh.topology.dim
     rows = mesh.topology.connectivity(dim, 0).array.reshape(-1, mesh.ufl_cell().num_vertices)
     return rows[: count(mesh, dim, ghosts=False)]
-
-
-def _unmixed(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    if not space.ufl_element().is_mixed:
-        yield space
-        return
-    for index in range(space.num_sub_spaces):
-        yield from _unmixed(space.sub(index))
-
-
-def _hats_at_dofs(space: fem.FunctionSpace) -> Array:
-    """Shape (dofs of a cell, vertices). A dof that is no point value sits amid its entity."""
-    element, cell = space.ufl_element(), space.mesh.basix_cell()
-    corners = basix.geometry(cell)
-    points = np.tile(corners.mean(axis=0), (element.dim, 1))
-    if not element.is_real and space.element.interpolation_ident:
-        points = np.repeat(space.element.interpolation_points, element.block_size, axis=0)
-    elif not element.is_real:
-        for entities, dofs in zip(basix.topology(cell), element.entity_dofs, strict=True):
-            for vertices, own in zip(entities, dofs, strict=True):
-                points[own] = corners[vertices].mean(axis=0)
-    return basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(0, points)[0, :, :, 0]

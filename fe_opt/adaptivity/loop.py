@@ -16,7 +16,7 @@ from fe_opt.algebra.variables import owned_size
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.refinement import require_local_refinement
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import fail_together
+from fe_opt.stopping import calling_user
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def adapt(
         shown = level.domains if is_several else level.domains[0]
         state = Adaptation(is_met, reason, list(history), estimate, shown, level.subject, result)
         if callback is not None:
-            with fail_together(comm):
+            with calling_user(comm):
                 callback(state)
         if is_met:
             return state

@@ -12,6 +12,7 @@ from fe_opt.algebra.solver_choice import Traits, candidates
 from fe_opt.algebra.sparse import Sparse, through
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, largest
+from fe_opt.stopping import heed_signals
 
 _SINGULAR = (
     "the matrix is singular. Usually a Dirichlet condition is missing, a constant or a pressure "
@@ -62,6 +63,7 @@ class Attempts:
         self._is_fresh = True
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
+        heed_signals(self._comm)
         size = largest(self._comm, b)
         if size == 0:
             return np.zeros_like(b)

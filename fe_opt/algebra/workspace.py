@@ -19,10 +19,10 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from fe_opt.algebra.garbage import collect_garbage, empty_queue
-from fe_opt.algebra.variables import PointField, Variable, local_array, storage
+from fe_opt.algebra.variables import PointField, Variable, label, local_array, storage
 from fe_opt.domain.submesh import parent_link
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import Array, anywhere, total
+from fe_opt.parallel import Array, anywhere, largest, total
 from fe_opt.symbolic.structure import Symbolic, domains, inputs
 
 _VARIABLES = (fem.Function, fem.Constant, PointField)
@@ -96,6 +96,15 @@ def same_bits(left: Array, right: Array) -> bool:
 def stamp(watches: Iterable[Watch]) -> Stamp:
     """A value that changes whenever one of the arrays does."""
     return tuple([watch.version for watch in watches])
+
+
+def blame(comm: MPI.Comm, watches: Iterable[Watch]) -> str:
+    """Sentences that name the variables which hold NaN or infinity. Collective."""
+    variables = dict.fromkeys(
+        w.owner for w in watches if isinstance(w.owner, fem.Function | fem.Constant)
+    )
+    spoilt = [v for v in variables if not np.isfinite(largest(comm, local_array(v)))]
+    return "".join(f" There is NaN or infinity in {label(v)}." for v in spoilt)
 
 
 @dataclass

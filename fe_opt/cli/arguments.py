@@ -34,6 +34,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--config": {"type": Path, "metavar": "FILE.toml", "help": "read parameters from a file"},
     "--profile": {"action": "store_true", "help": "show where the time went"},
     "--out": {"type": Path, "metavar": "DIR", "help": "the folder (default: a new one in runs/)"},
+    "--resume": {
+        "action": "store_true",
+        "help": "go on with the run in --out, or else the latest; or start it",
+    },
     "--every": {
         "type": _count,
         "default": 1,
@@ -101,6 +105,7 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
         "--out",
         "--every",
         "--profile",
+        "--resume",
     )
     command.add_argument("problem", **_PROBLEM)
     sizes = ("--levels", "--vary")

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import fe_opt
 from fe_opt.cli.arguments import Answered
-from fe_opt.cli.reply import BAD_INPUT, FAILURE, FORMAT, INTERRUPTED, SUCCESS, Reply
+from fe_opt.cli.reply import BAD_INPUT, FAILURE, FORMAT, INTERRUPTED, SUCCESS, TERMINATED, Reply
 from fe_opt.errors import ConvergenceError, Error
+
+_RESUME = "A run goes on from its last checkpoint with --resume."
 
 
 def describe_failure(error: BaseException) -> Reply:
@@ -18,7 +20,9 @@ def describe_failure(error: BaseException) -> Reply:
     frames = [f for f in traceback.extract_tb(error.__traceback__)[1:] if _is_users(f.filename)]
     place = "".join(f"\n  {f.filename}, line {f.lineno}: {f.line}" for f in frames[-5:])
     if isinstance(error, KeyboardInterrupt):
-        status, message = INTERRUPTED, "Interrupted."
+        status, message = INTERRUPTED, "Interrupted. " + _RESUME
+    elif isinstance(error, SystemExit) and error.code == TERMINATED:
+        status, message = TERMINATED, "Terminated. " + _RESUME
     elif isinstance(error, MemoryError):
         status, message = FAILURE, "Out of memory." + place
     elif isinstance(error, Error):

@@ -7,8 +7,7 @@ from dataclasses import replace
 from mpi4py import MPI
 
 from fe_opt.cli.reply import Reply
-
-_GRACE_SECONDS = 5.0
+from fe_opt.stopping import GRACE_SECONDS, completes
 
 
 class Job:
@@ -27,7 +26,7 @@ class Job:
     def fail(self, reply: Reply, announce: Callable[[Reply], None]) -> int:
         """Like `finish`, but abort the job if the others do not come: they wait for this rank."""
         arrival = self._comm.Ibarrier()
-        if not _completes(arrival.Test, _GRACE_SECONDS):
+        if not completes(arrival.Test, GRACE_SECONDS):
             self._abort(reply, announce)
         return self._conclude(reply, True, announce)
 
@@ -46,24 +45,15 @@ class Job:
         # Of several failed ranks only one may speak: each tells the others to keep silent, and
         # yields to any that told it first, or at the same time and from a lower rank.
         comm = self._comm
-        silenced = _completes(comm.Iprobe, 0.1)
+        silenced = completes(comm.Iprobe, 0.1)
         if not silenced:
             for rank in {*range(comm.size)} - {comm.rank}:
                 comm.Isend(b"", rank)
-            silenced = _completes(lambda: any(map(comm.Iprobe, range(comm.rank))), 0.5)
+            silenced = completes(lambda: any(map(comm.Iprobe, range(comm.rank))), 0.5)
         if not silenced:
             announce(_blame(comm.rank, reply))
-        time.sleep(_GRACE_SECONDS if silenced else 0.5)  # mpiexec drops what it has not forwarded
+        time.sleep(GRACE_SECONDS if silenced else 0.5)  # mpiexec drops what it has not forwarded
         self._world.Abort(reply.status)
-
-
-def _completes(test: Callable[[], bool], seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
-    while not test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.005)
-    return True
 
 
 def _blame(rank: int, reply: Reply) -> Reply:

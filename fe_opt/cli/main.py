@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from fe_opt.cli.arguments import parse_arguments, split_petsc_options
 from fe_opt.cli.failure import describe_failure
 from fe_opt.cli.job import Job
 from fe_opt.cli.petsc_options import global_petsc_options
-from fe_opt.cli.reply import Reply
+from fe_opt.cli.reply import TERMINATED, Reply
 from fe_opt.cli.streams import reserve_stdout
 from fe_opt.output.text import to_json
 
@@ -24,6 +25,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The libraries make many lasting objects, which the collector would keep scanning.
         gc.freeze()
         gc.set_threshold(50_000)
+        # PETSc's own handlers print a crash report for these.
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     words, petsc_words = split_petsc_options(sys.argv[1:] if argv is None else argv)
     as_json = "--json" in words
     job = Job(MPI.COMM_WORLD)

@@ -13,6 +13,7 @@ import numpy as np
 from fe_opt.cli.problem_file import ProblemFile
 from fe_opt.cli.values import to_plain
 from fe_opt.errors import InputError, ProblemError
+from fe_opt.files.atomic import replacing
 from fe_opt.output.text import to_json
 from fe_opt.parallel import on_root
 from fe_opt.problem import Reference, Value
@@ -101,11 +102,8 @@ class Records:
             }
             for settings, references in self._cases
         ]
-        # Renaming is atomic: an interrupted write leaves the earlier records whole.
-        draft = self.path.with_name(f".{self.path.name}.{os.getpid()}")
         try:
-            draft.write_text(to_json({"format": _FORMAT, "cases": cases}), encoding="utf-8")
-            draft.replace(self.path)
+            with replacing(self.path) as file:
+                file.write(to_json({"format": _FORMAT, "cases": cases}).encode())
         except OSError as error:
-            draft.unlink(missing_ok=True)
             raise InputError(f"Cannot write {self.path}: {error.strerror}.") from None

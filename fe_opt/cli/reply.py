@@ -6,7 +6,7 @@ from typing import Any
 
 from fe_opt.problem import Reference
 
-SUCCESS, FAILURE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+SUCCESS, FAILURE, BAD_INPUT, INTERRUPTED, TERMINATED = 0, 1, 2, 130, 143
 #: The version of every object that `--json` prints, and of the run folder with its summary.
 FORMAT = 1
 

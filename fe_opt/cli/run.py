@@ -9,6 +9,7 @@ from fe_opt.cli.problem_file import ProblemFile
 from fe_opt.cli.profile import Profile
 from fe_opt.cli.provenance import provenance
 from fe_opt.cli.reply import FAILURE, FORMAT, SUCCESS, Reply, show_reference, show_value, table
+from fe_opt.cli.resume import earlier_run
 from fe_opt.cli.settings import read_settings
 from fe_opt.errors import ConvergenceError
 from fe_opt.output.run_folder import RunFolder
@@ -27,13 +28,22 @@ def run(arguments: Namespace) -> Reply:
 def _run(arguments: Namespace, profile: Profile | None) -> Reply:
     file = ProblemFile(arguments.problem)
     settings = read_settings(file, arguments)
+    earlier = earlier_run(file, settings, arguments.out) if arguments.resume else None
+    if earlier and earlier.summary:
+        text = f"{earlier.path} has finished already: {earlier.summary.get('reason')}"
+        return Reply(SUCCESS if earlier.summary["converged"] else FAILURE, earlier.summary, text)
+    settings, out = (earlier.settings, earlier.path) if earlier else (settings, arguments.out)
     start = time.perf_counter()
     problem = file.build(settings)
-    with RunFolder(problem, file.name, arguments.out, arguments.every) as folder:
-        summary: dict[str, Any] = {
+    with RunFolder(problem, file.name, out, arguments.every, earlier is not None) as folder:
+        statement = {
             "format": FORMAT,
             "problem": file.name,
             "parameters": file.parameters(settings),
+        }
+        folder.begin(statement)
+        summary: dict[str, Any] = {
+            **statement,
             "converged": False,
             "reason": "",
             "quantities": {},
@@ -43,7 +53,9 @@ def _run(arguments: Namespace, profile: Profile | None) -> Reply:
             if isinstance(problem, AdaptiveProblem):
                 outcome = problem.solve(at_each_level=folder.write_level)
             else:
-                outcome = problem.solve(at_each_time=folder.write_time)
+                outcome = problem.solve(
+                    at_each_time=folder.write_time, checkpoints=folder.checkpoints
+                )
         except ConvergenceError as error:
             summary["reason"] = summary["error"] = str(error)
             folder.write_summary(summary)

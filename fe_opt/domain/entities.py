@@ -5,6 +5,7 @@ import dolfinx.mesh
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
@@ -50,20 +51,27 @@ def with_ghosts(mesh: Mesh, dim: int, entities: Indices) -> Indices:
     return np.flatnonzero(listed.array).astype(np.int32)
 
 
-def least_around(mesh: Mesh, dim: int, values: Indices) -> Indices:
-    """The least of the owned cells' `values` around each entity: shape (cells, entities of one)."""
-    size, topology = count(mesh, dim), mesh.topology
-    topology.create_connectivity(topology.dim, dim)
-    width = len(basix.topology(mesh.basix_cell())[dim])
-    entities = topology.connectivity(topology.dim, dim).array.reshape(-1, width)[: len(values)]
-    negated, index_map = np.full(size, -np.inf), topology.index_map(dim)
-    np.maximum.at(negated, entities, -values[:, None].astype(float))
-    ghosts, sizes = index_map.ghosts.astype(PETSc.IntType), (index_map.size_local, PETSc.DETERMINE)
-    vector = PETSc.Vec().createGhostWithArray(ghosts, negated, sizes, comm=mesh.comm)
+def least_over_ranks(
+    index_map: IndexMap, block_size: int, positions: Indices, values: Indices
+) -> Indices:
+    """For each of some local positions, the least of the values that any rank gives for it."""
+    negated = np.full((index_map.size_local + index_map.num_ghosts) * block_size, -np.inf)
+    np.maximum.at(negated, positions, -values.astype(float))
+    ghosts = index_map.ghosts.astype(PETSc.IntType)
+    sizes = (index_map.size_local * block_size, PETSc.DETERMINE)
+    vector = PETSc.Vec().createGhostWithArray(ghosts, negated, sizes, block_size, index_map.comm)
     vector.ghostUpdate(PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
     vector.ghostUpdate(PETSc.InsertMode.INSERT_VALUES, PETSc.ScatterMode.FORWARD)
     vector.destroy()
-    return -negated[entities].astype(values.dtype)
+    return -negated[positions].astype(values.dtype)
+
+
+def least_around(mesh: Mesh, dim: int, values: Indices) -> Indices:
+    """The least of the owned cells' `values` around each entity: shape (cells, entities of one)."""
+    topology, width = mesh.topology, len(basix.topology(mesh.basix_cell())[dim])
+    topology.create_connectivity(topology.dim, dim)
+    entities = topology.connectivity(topology.dim, dim).array.reshape(-1, width)[: len(values)]
+    return least_over_ranks(topology.index_map(dim), 1, entities, values[:, None])
 
 
 def connect_facets(mesh: Mesh) -> None:

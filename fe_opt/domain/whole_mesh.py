@@ -8,7 +8,7 @@ import dolfinx.io.gmsh
 import dolfinx.mesh
 import numpy as np
 
-from fe_opt.domain.formats.description import DIMENSIONS, Block, Description
+from fe_opt.domain.formats.description import DIMENSIONS, Block, Description, label_sets
 from fe_opt.domain.markers import GroupValues, mark
 from fe_opt.domain.splitting import split_quadrilaterals
 from fe_opt.domain.validity import check_cells
@@ -133,18 +133,6 @@ def _facets(sides: Indices, blocks: list[Block], node_ids: Indices) -> tuple[Ind
             "is no facet of any cell"
         )
     return own.reshape(sides.shape[:2]), tagged
-
-
-def label_sets(rows: Indices) -> Indices:
-    """Consecutive labels, equal for rows that hold the same numbers in any order."""
-    base = int(rows.max()) + 1
-    keys = np.zeros(len(rows), dtype=np.int64)
-    # Packing rows into integers is many times faster than np.unique along an axis.
-    for column in np.sort(rows, axis=1).T:
-        if (int(keys.max()) + 1) * base >= 2**63:
-            keys = np.unique(keys, return_inverse=True)[1]
-        keys = keys * base + column
-    return np.unique(keys, return_inverse=True)[1]
 
 
 def _groups(blocks: list[Block]) -> Indices:

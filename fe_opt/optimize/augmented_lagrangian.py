@@ -7,12 +7,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from fe_opt.files.archive import Rows
 from fe_opt.optimize.box import Box
 from fe_opt.optimize.descent import Descent, Method
 from fe_opt.optimize.monitor import Monitor, Stop, Tolerance
 from fe_opt.optimize.objective import Objective
 from fe_opt.optimize.penalties import FunctionalPenalty, Penalty
 from fe_opt.optimize.state_penalty import StatePenalty
+from fe_opt.parallel import Array
 from fe_opt.reduced.cost import as_cost
 from fe_opt.reduced.functional import Constraint
 from fe_opt.reduced.reduced_functional import ReducedFunctional
@@ -47,6 +51,14 @@ class AugmentedLagrangian:
         ]
         merit = sum((penalty.term for penalty in self._penalties), reduced._functional)
         self.objective = Objective(Sweeps(simulation, as_cost(simulation, merit)), metric, box)
+        self.resumed: dict[str, Array] = {}
+
+    def estimates(self) -> dict[str, Rows]:
+        """The multipliers and weights. Those of an earlier run go into `resumed`."""
+        weights = Rows(None, np.array([float(penalty.weight) for penalty in self._penalties]))
+        return {"weights": weights} | {
+            f"multiplier {i}": p.rows() for i, p in enumerate(self._penalties)
+        }
 
     def value(self) -> float:
         """The cost at the last iterate."""
@@ -63,8 +75,11 @@ class AugmentedLagrangian:
     def run(self, tolerance: Tolerance) -> bool:
         """As `Descent.run`."""
         objective, cost = self.objective, self._cost
-        first = cost.accept().gradient_norm
+        first = tolerance.anchor(cost.accept().gradient_norm)
         rates, scale = self._choose_weights()
+        for index, penalty in enumerate(self._penalties if self.resumed else ()):
+            self._workspace.assign({penalty.weight: self.resumed["weights"][index : index + 1]})
+            penalty.restore(self.resumed[f"multiplier {index}"])
         objective.accept()
         self._report(True)
         errors, looseness, pull = [math.inf] * len(self._penalties), 0.1, 0.0

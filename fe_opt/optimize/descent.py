@@ -32,7 +32,8 @@ class Descent:
         """`report(is_done)` is called at each new iterate, and may raise `Stop`."""
         self._objective, self._tolerance, self._report = objective, tolerance, report
         self._last = objective.current
-        self._reference = self._first = self._lowest = self._last.gradient_norm
+        self._lowest = self._last.gradient_norm
+        self._reference = self._first = tolerance.anchor(self._lowest)
         self._idle = self._stranded = 0
         self._nearest = self._last.infeasibility
         self._set_reference()

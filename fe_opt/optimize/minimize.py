@@ -3,18 +3,23 @@
 import contextlib
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from fe_opt.errors import ProblemError
+from fe_opt.optimize.augmented_lagrangian import AugmentedLagrangian
 from fe_opt.optimize.box import Box
+from fe_opt.optimize.checkpoint import Checkpoint
 from fe_opt.optimize.drivers import Driver, driver_for
 from fe_opt.optimize.monitor import Callback, Monitor, Stop, Tolerance
 from fe_opt.optimize.result import Result
 from fe_opt.reduced.functional import Constraint
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.reduced.state_bounds import StateBounds
+from fe_opt.stopping import deferring_signals
 
 
 def minimize(
@@ -26,6 +31,7 @@ def minimize(
     atol: float = 0.0,
     max_iterations: int = 1000,
     callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
     petsc_options: Mapping[str, Any] | None = None,
 ) -> Result:
@@ -46,22 +52,37 @@ def minimize(
         max_iterations: The most steps to take.
         callback: Called on every rank with each new row of the history, while controls and
             states hold that iterate.
+        checkpoint: A file in which each iterate is saved. If it exists, the run goes on from it,
+            on any number of ranks. SIGTERM and Ctrl-C then stop all ranks together.
         progress: Whether rank 0 prints a line for each iterate.
         petsc_options: Options for TAO, such as `tao_ls_type`; with "kkt", for its linear solver.
 
     Raises:
         ProblemError: An argument is faulty.
+        InputError: The checkpoint is damaged, or is of another problem.
         ConvergenceError: The state cannot be solved at the starting point.
     """
     if not isinstance(reduced, ReducedFunctional):
         raise ProblemError(f"minimize takes a ReducedFunctional, not a {type(reduced).__name__}.")
     _check_settings(rtol, atol, max_iterations, callback)
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise ProblemError(f"checkpoint is the path of a file, not {checkpoint!r}.")
     listed = _as_constraints(constraints)
     tolerance, workspace = Tolerance(rtol, atol), reduced._simulation.workspace
     workspace.refresh()
-    with workspace.scope() if listed else contextlib.nullcontext():
+    with contextlib.ExitStack() as stack:
+        if listed:
+            stack.enter_context(workspace.scope())
         box, monitor = Box(reduced._space), Monitor(reduced, max_iterations, callback, progress)
+        file = None
+        if checkpoint is not None:
+            stack.enter_context(deferring_signals())
+            file = Checkpoint(Path(checkpoint), reduced, box, len(listed), monitor, tolerance)
+            file.resume()
+            monitor.save = file.save
         name, driver = driver_for(reduced, method, box, listed, petsc_options, monitor)
+        if file and isinstance(driver, AugmentedLagrangian):
+            file.extras, driver.resumed = driver.estimates, file.stored(driver.estimates())
         reduced._space.write(box.clip(reduced._space.read()))
         converged, reason = _run(driver, tolerance)
         value, multipliers = driver.value(), driver.multipliers()

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fe_opt.parallel import fail_together
 from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.stopping import calling_user, heed_signals
 
 type Callback = Callable[[dict[str, float]], object]
 
@@ -13,12 +13,18 @@ class Stop(Exception):
     """Ends an optimisation at its last accepted iterate. The message is the reason."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Tolerance:
-    """The user's `rtol` and `atol`."""
+    """The user's `rtol` and `atol`, and the `first` gradient's norm once that is known."""
 
     relative: float
     absolute: float
+    first: float | None = None
+
+    def anchor(self, gradient_norm: float) -> float:
+        """The first norm: this one, unless the run is a resumed one."""
+        self.first = gradient_norm if self.first is None else self.first
+        return self.first
 
     @property
     def feasibility(self) -> float:
@@ -45,6 +51,12 @@ class Monitor:
         self._prints = progress and reduced.comm.rank == 0
         self._counts_before = reduced.counts
         self.history: list[dict[str, float]] = []
+        self.save: Callable[[], None] = lambda: None
+        self._earlier_solves = 0.0
+
+    def go_on_from(self, history: list[dict[str, float]]) -> None:
+        """Take on an earlier run's history. Its last iterate will be recorded again."""
+        self.history, self._earlier_solves = history[:-1], history[-1]["linear_solves"]
 
     @property
     def counts(self) -> dict[str, int]:
@@ -57,9 +69,10 @@ class Monitor:
             "iteration": len(self.history),
             "objective": objective,
             "gradient_norm": gradient_norm,
-            "linear_solves": self.counts["linear_solves"],
+            "linear_solves": int(self._earlier_solves) + self.counts["linear_solves"],
         } | more
         self.history.append(row)
+        self.save()
         if self._prints:
             extra = "".join(f"  {name} {value:.2e}" for name, value in more.items())
             print(
@@ -68,9 +81,10 @@ class Monitor:
                 flush=True,
             )
         if self._callback is not None:
-            with fail_together(self._reduced.comm):
+            with calling_user(self._reduced.comm):
                 self._callback(dict(row))
             self._reduced._simulation.workspace.refresh()
+        heed_signals(self._reduced.comm)
 
     def check_limit(self) -> None:
         """Stop if no further step is allowed."""

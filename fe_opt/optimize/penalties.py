@@ -6,10 +6,12 @@ equality, and max(0, λ + μc) for an inequality; m is also the next multiplier.
 
 from typing import Any, Protocol
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from fe_opt.files.archive import Rows
 from fe_opt.optimize.limits import Limits
 from fe_opt.parallel import Array
 from fe_opt.reduced.functional import Constraint, Functional
@@ -22,6 +24,12 @@ class Penalty(Protocol):
 
     term: Functional
     weight: fem.Constant
+
+    def rows(self) -> Rows:
+        """The multipliers, for a checkpoint."""
+
+    def restore(self, rows: Array) -> None:
+        """Take on the values of `rows`."""
 
     def linearised(self) -> tuple[float, Array]:
         """The violation as one number, and a derivative that tells how it can be changed."""
@@ -86,6 +94,12 @@ class FunctionalPenalty:
         new = 0.0 if change == -old / weight else old + weight * change
         self._workspace.set_constant(self._multiplier, new)
         return abs(change) / (self._limit.sizes[0] or 1.0)
+
+    def rows(self) -> Rows:
+        return Rows(None, np.array([float(self._multiplier)]))
+
+    def restore(self, rows: Array) -> None:
+        self._workspace.assign({self._multiplier: rows})
 
     def multiplier(self) -> float:
         return float(self._multiplier)

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 from fe_opt.algebra.assembled import Matrix, Vector, prepare
 from fe_opt.algebra.points import nodes_of
 from fe_opt.algebra.variables import PointField
+from fe_opt.files.archive import Rows
 from fe_opt.optimize.penalties import new_constant, penalty_term
 from fe_opt.parallel import Array, dot, largest
 from fe_opt.reduced.cost import as_cost
@@ -59,11 +60,17 @@ class StatePenalty:
     def update(self) -> float:
         weight, old = float(self.weight), np.array([each.rows for each in self._multipliers])
         new = np.maximum(old + weight * self._excess(), 0.0)
-        for series, rows in zip(self._multipliers, new, strict=True):
-            series.rows[...] = rows
-            self._workspace.watch_array(series.rows).accept()
-            self._workspace.assign({series.field: rows[0]})
+        self.restore(np.concatenate(new))
         return largest(self._comm, new - old) / weight / (self._size or 1.0)
+
+    def rows(self) -> Rows:
+        return Rows(self._space, np.concatenate([each.rows for each in self._multipliers]))
+
+    def restore(self, rows: Array) -> None:
+        for series, own in zip(self._multipliers, np.split(rows, len(self._signs)), strict=True):
+            series.rows[...] = own
+            self._workspace.watch_array(series.rows).accept()
+            self._workspace.assign({series.field: own[0]})
 
     def multiplier(self) -> Any:
         function, rows = fem.Function(self._space, name="multiplier"), []

@@ -37,6 +37,11 @@ class FieldFiles:
             self._files[stem] = VTKSeries(folder / f"{stem}.pvd", copy.update())
             self._files[stem].write(time)
 
+    def go_on(self, folder: Path, time: float) -> None:
+        """Continue the files of a stopped run, without what they hold from `time` on."""
+        for stem, copy in self._copies.items():
+            self._files[stem] = VTKSeries(folder / f"{stem}.pvd", copy.update(), keep_before=time)
+
     def add(self, time: float) -> None:
         """Add the present values of the fields that change in time."""
         for stem in self.changing:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -13,6 +13,8 @@ from fe_opt.errors import InputError
 from fe_opt.output.text import file_stems
 from fe_opt.parallel import on_root
 
+_RUNS = Path("runs")
+
 
 class Folder:
     """A context that claims a folder, and removes it again if it made it and wrote nothing.
@@ -20,15 +22,23 @@ class Folder:
     Every method is collective.
 
     Args:
-        path: Where to write; by default the first free one of `runs/<name>-001`, `-002`, ...
+        path: Where to write; by default the next one of `runs/<name>-001`, `-002`, ...
         entries: The files and folders that will be written, and so must not exist.
+        is_resumed: Whether they may exist, as they are those of this very run.
     """
 
     def __init__(
-        self, comm: MPI.Comm, name: str, path: Path | None, entries: Sequence[str]
+        self,
+        comm: MPI.Comm,
+        name: str,
+        path: Path | None,
+        entries: Sequence[str],
+        is_resumed: bool = False,
     ) -> None:
         self._comm, self._created = comm, False
-        self.path: Path = comm.bcast(self._on_root(lambda: self._claim(path, name, entries)))
+        self.path: Path = comm.bcast(
+            self._on_root(lambda: self._claim(path, name, () if is_resumed else entries))
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -41,12 +51,12 @@ class Folder:
     def _claim(self, path: Path | None, name: str, entries: Sequence[str]) -> Path:
         if path is None:
             self._created = True
-            return _new_numbered_folder(Path("runs"), file_stems([name])[0])
+            return _new_numbered_folder(_RUNS, file_stems([name])[0])
         for entry in entries:
             if os.path.lexists(path / entry):
                 raise InputError(
                     f"{path} already holds {entry}, which this run would overwrite. "
-                    "Choose another folder with --out, or remove that one."
+                    "Choose another folder with --out, or remove that one; or go on with --resume."
                 )
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file; --out takes a folder.")
@@ -63,9 +73,20 @@ class Folder:
             raise InputError(f"Cannot write the results: {error}") from error
 
 
+def numbered_folders(name: str) -> Iterator[Path]:
+    """The default folders of a problem's runs, latest first."""
+    stem = file_stems([name])[0]
+    return (_RUNS / f"{stem}-{number:03}" for number in sorted(_numbers(_RUNS, stem), reverse=True))
+
+
+def _numbers(parent: Path, stem: str) -> list[int]:
+    endings = [path.name.removeprefix(f"{stem}-") for path in parent.glob(f"{stem}-*")]
+    return [int(ending) for ending in endings if ending.isdecimal()]
+
+
 def _new_numbered_folder(parent: Path, stem: str) -> Path:
     parent.mkdir(exist_ok=True)
-    numbers = itertools.count(1)
+    numbers = itertools.count(1 + max(_numbers(parent, stem), default=0))
     while True:
         path = parent / f"{stem}-{next(numbers):03}"
         # Creating is the test, so that two runs started together get different folders.

@@ -1,6 +1,8 @@
 """JSON, CSV and file names in which whatever a user calls a thing stays plain text."""
 
 import csv
+import io
+import itertools
 import json
 import math
 import re
@@ -9,6 +11,8 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+
+from fe_opt.files.atomic import replacing
 
 
 def to_json(document: Mapping[str, Any]) -> str:
@@ -26,6 +30,16 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 def write_rows(file: IO[str], rows: Iterable[Iterable[Any]]) -> None:
     """Add rows to an open CSV file."""
     csv.writer(file, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+
+
+def keep_rows(path: Path, count: int) -> None:
+    """Cut a CSV file down to its first rows."""
+    with path.open(newline="", encoding="utf-8") as file:
+        rows = list(itertools.islice(csv.reader(file), count))
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    with replacing(path) as draft:
+        draft.write(text.getvalue().encode())
 
 
 def columns_of(name: str, shape: tuple[int, ...]) -> list[str]:

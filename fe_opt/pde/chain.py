@@ -123,6 +123,10 @@ class Chain:
         """The time step to which a level belongs."""
         return self.timeline.step_of(level) if self.timeline else None
 
+    def when(self, level: int | None) -> str:
+        """The start of a message about a level, if it has a time."""
+        return f"{self.timeline.describe(level)}: " if self.timeline and level is not None else ""
+
     def check_control(self, variable: Variable, per_step: bool) -> None:
         """Refuse a control that the chain cannot serve."""
         if any(storage(variable) is storage(state) for state in self.layout.variables):

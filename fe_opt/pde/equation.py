@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from fe_opt.algebra.attempts import Setting
 from fe_opt.algebra.options import Options, user_options
-from fe_opt.algebra.variables import label, local_array
+from fe_opt.algebra.workspace import blame
 from fe_opt.errors import ConvergenceError, ProblemError, unknown
 from fe_opt.parallel import Array, anywhere, largest, norm
 from fe_opt.pde import fields
@@ -97,7 +97,7 @@ class Equation:
         except BaseException as error:
             self.assign(start)
             if isinstance(error, ConvergenceError):
-                raise ConvergenceError(f"{error}.{self._blame()}") from None
+                raise ConvergenceError(f"{error}.{blame(self._comm, self.watches)}") from None
             raise
         self._counts["nonlinear_iterations"] += report.iterations
         return report
@@ -194,9 +194,3 @@ class Equation:
                 "solution. It was solved with the unbalanced part of the load removed.",
                 stacklevel=2,
             )
-
-    def _blame(self) -> str:
-        """Name the inputs that hold NaN or infinity."""
-        variables = [w.owner for w in self.watches if hasattr(w.owner, "ufl_shape")]
-        spoilt = [v for v in variables if not np.isfinite(largest(self._comm, local_array(v)))]
-        return "".join(f" There is NaN or infinity in {label(v)}." for v in dict.fromkeys(spoilt))

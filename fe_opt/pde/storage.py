@@ -105,9 +105,13 @@ class Recent(Trajectory):
 
     keeps_all = False
 
+    def __init__(self, levels: int, done: int = -1, state: Array | None = None) -> None:
+        """It goes on after the level `done`, whose solution is `state`."""
+        self.levels, self._done, self._state = levels, done, state
+
     def compute(self, advance: Advance) -> Iterator[Visit]:
-        before = None
-        for level in range(self.levels):
+        before = self._state
+        for level in range(self._done + 1, self.levels):
             after = advance(level, before)
             yield level, before, after
             before = after

@@ -1,6 +1,7 @@
 """One pass through the times of a run, which takes all that a problem reports of it."""
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ from dolfinx import fem
 from fe_opt.algebra.variables import local_array, storage
 from fe_opt.algebra.workspace import Workspace
 from fe_opt.parallel import Array
+from fe_opt.pde.time_chain import TimeChain
+from fe_opt.problem.time_checkpoint import TimeCheckpoint
 from fe_opt.problem.variables import Subject, named_variables, pde_of, per_step_controls
 from fe_opt.reduced.cost import as_cost
 from fe_opt.reduced.evaluate import evaluate_along
 from fe_opt.reduced.functional import Functional
 from fe_opt.reduced.instant import Instant
 from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.simulation import Progress
+from fe_opt.stopping import calling_user, heed_signals
 from fe_opt.symbolic.structure import inputs
 
 TIME = "time"
@@ -34,7 +39,7 @@ class Course:
         self._subject, self._functionals = subject, functionals
         timeline = pde_of(subject)._chain.timeline
         assert timeline is not None
-        self._times = timeline.points
+        self._timeline = timeline
         self._workspace = _driver(subject).workspace.fork()
         self._workspace.refresh()
         self._series = {**series, **_unlisted_controls(subject, series)}
@@ -44,22 +49,42 @@ class Course:
                 for functional in functionals.values():
                     as_cost(subject._simulation, functional)
 
-    def follow(self, observe: Observer | None) -> tuple[dict[str, Array], dict[str, float]]:
-        """The series, `time` among them, and the functionals. Only what is not stored is solved."""
-        series = {TIME: self._times.copy()}
-        for name, entry in self._series.items():
-            series[name] = np.empty((len(self._times), *getattr(entry, "ufl_shape", ())))
-        indices = iter(range(len(self._times)))
+    def follow(
+        self, observe: Observer | None, checkpoint: Path | None = None
+    ) -> tuple[dict[str, Array], dict[str, float]]:
+        """The series, `time` among them, and the functionals. Only what is not stored is solved.
 
-        def note(_: float) -> None:
-            index = next(indices)
+        A forward run can keep a `checkpoint`, and goes on from it if it exists.
+        """
+        chain, series = pde_of(self._subject)._chain, {TIME: self._timeline.points.copy()}
+        for name, entry in self._series.items():
+            series[name] = np.zeros((len(series[TIME]), *getattr(entry, "ufl_shape", ())))
+        self._workspace.refresh()
+        file = None
+        if checkpoint and isinstance(chain, TimeChain):
+            file = TimeCheckpoint(checkpoint, chain, series)
+        progress = file.resume() if file else Progress()
+
+        def note() -> None:
+            index = progress.level // self._timeline.substeps
             for name, read in self._readers.items():
                 series[name][index] = read()
             if observe:
-                observe({name: values[index].tolist() for name, values in series.items()})
+                with calling_user(chain.layout.comm):
+                    observe({name: values[index].tolist() for name, values in series.items()})
+            if file:
+                file.note(progress.level, progress.totals)
+            heed_signals(chain.layout.comm)
 
-        self._workspace.refresh()
-        values = evaluate_along([*self._functionals.values()], self._subject, at_each_time=note)
+        functionals = [*self._functionals.values()]
+        try:
+            values = evaluate_along(
+                functionals, self._subject, at_each_time=note, progress=progress
+            )
+        except (KeyboardInterrupt, SystemExit):
+            if file:
+                file.save()
+            raise
         # All that is read afterwards belongs to the final time.
         for variable, control in per_step_controls(self._subject).items():
             local_array(variable)[:] = control.values[-1].ravel()

@@ -1,8 +1,10 @@
 """Something to solve, with what to report about it."""
 
+import contextlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -26,10 +28,11 @@ from fe_opt.problem.entries import (
     read,
     takes,
 )
-from fe_opt.problem.outcome import Outcome, solve_optimum, solve_steady, solve_transient
+from fe_opt.problem.outcome import History, Outcome, solve_optimum, solve_steady, solve_transient
 from fe_opt.problem.reference import Reference
 from fe_opt.problem.variables import pde_of
 from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.stopping import deferring_signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +117,13 @@ class Problem:
         """The communicator of the subject."""
         return self.subject.comm
 
-    def solve(self, *, progress: bool = True, at_each_time: Observer | None = None) -> Outcome:
+    def solve(
+        self,
+        *,
+        progress: bool = True,
+        at_each_time: Observer | None = None,
+        checkpoints: Path | None = None,
+    ) -> Outcome:
         """Solve or minimise, leaving the solution in the problem's functions. Collective.
 
         Args:
@@ -122,21 +131,30 @@ class Problem:
             at_each_time: Called on every rank with each row of the series, while states and
                 controls hold the solution at that time: in each forward run, or once along the
                 optimum. It must not change them.
+            checkpoints: A folder in which each optimisation, or a forward run in time without a
+                procedure, is saved as it goes. They go on from what is there.
         """
         outcome = Outcome()
-        histories = []
+        histories: list[History] = []
         if self._is_transient:
             along = {name: q for name, q in self.quantities.items() if needs_trajectory(q)}
             course = Course(self.subject, self.series, along)
 
         def follow() -> None:
-            outcome.series, outcome.along = course.follow(at_each_time)
+            is_saved = checkpoints and not (self.optimises or self.procedure)
+            file = checkpoints / "time.zip" if checkpoints and is_saved else None
+            with deferring_signals() if file else contextlib.nullcontext():
+                outcome.series, outcome.along = course.follow(at_each_time, file)
 
         def solve_once(**overrides: Any) -> Any:
             self._check_options(overrides)
             options = {**self.options, **overrides}
             if isinstance(self.subject, ReducedFunctional):
                 options = {"method": self.method, "constraints": self.constraints, **options}
+                if checkpoints:
+                    options.setdefault(
+                        "checkpoint", checkpoints / f"stage-{len(histories) + 1}.zip"
+                    )
                 histories.append(
                     solve_optimum(self.subject, outcome, {"progress": progress, **options})
                 )

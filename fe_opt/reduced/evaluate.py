@@ -16,7 +16,7 @@ from fe_opt.reduced.functional import Functional
 from fe_opt.reduced.instant import Instant
 from fe_opt.reduced.outer import Outer
 from fe_opt.reduced.reduced_functional import ReducedFunctional
-from fe_opt.reduced.simulation import Simulation
+from fe_opt.reduced.simulation import Progress, Simulation
 from fe_opt.symbolic.derivatives import space_of
 from fe_opt.symbolic.structure import inputs
 
@@ -57,9 +57,11 @@ def evaluate_along(
     along: Any,
     entity_maps: Sequence[EntityMap] = (),
     *,
-    at_each_time: Callable[[float], None] | None = None,
+    at_each_time: Callable[[], None] | None = None,
+    progress: Progress | None = None,
 ) -> list[float]:
     """The values of several functionals of a trajectory, from one pass along it."""
+    progress = progress or Progress()
     if isinstance(along, ReducedFunctional):
         if entity_maps:
             raise ProblemError("Give the entity_maps to the ReducedFunctional instead.")
@@ -67,10 +69,10 @@ def evaluate_along(
         simulation.workspace.refresh()
     elif isinstance(along, Model):
         simulation = Simulation(along._chain, [], entity_maps)
-        simulation.trajectory = Recent(along._chain.levels)
+        simulation.trajectory = Recent(along._chain.levels, progress.level, progress.state)
     else:
         raise ProblemError(f"`along` is a PDE or ReducedFunctional, not a {type(along).__name__}.")
     with simulation.workspace.scope():
         costs = [as_cost(simulation, functional) for functional in functionals]
-        simulation.update([each for cost in costs for each in cost.sums], at_each_time)
+        simulation.update([each for cost in costs for each in cost.sums], at_each_time, progress)
         return [cost.outer.value(cost.totals()) for cost in costs]

@@ -1,8 +1,9 @@
 """The solution of a chain for the present controls, and the sums that costs take along it."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from dolfinx.mesh import EntityMap
@@ -24,6 +25,18 @@ class Memento:
     controls: Array
     start: Any
     solved_for: Stamp | None
+
+
+@dataclass
+class Progress:
+    """How far a pass has come: its last `level`, and the `totals` of its sums up to there.
+
+    A pass that does not start at the beginning needs the `state` at that level.
+    """
+
+    level: int = -1
+    state: Array | None = None
+    totals: list[float] = field(default_factory=list)
 
 
 class Simulation:
@@ -56,7 +69,10 @@ class Simulation:
         return list(dict.fromkeys(self._watches + [w for w in watches if w not in self.driven]))
 
     def update(
-        self, sums: Sequence[Sum], at_each_time: Callable[[float], None] | None = None
+        self,
+        sums: Sequence[Sum],
+        at_each_time: Callable[[], None] | None = None,
+        progress: Progress | None = None,
     ) -> None:
         """Make the trajectory and the totals of `sums` current, in at most one pass.
 
@@ -69,15 +85,19 @@ class Simulation:
             return
         for each in stale if self.chain.timeline else ():
             each.instant.compile(0)
-        totals = [0.0] * len(stale)
-        for level in self.visit():
-            if at_each_time and (time := self.time_of(level)) is not None:
-                at_each_time(time)
+        progress = progress or Progress()
+        totals = progress.totals = progress.totals or [0.0] * len(stale)
+        spoilt: dict[Sum, int] = {}
+        for progress.level in self.visit():
             for index, each in enumerate(stale):
-                for _, weight in self.weights(each, level):
+                for _, weight in self.weights(each, progress.level):
                     totals[index] += weight * each.instant.value()
+                if not math.isfinite(totals[index]):
+                    spoilt.setdefault(each, progress.level)
+            if at_each_time and self.time_of(progress.level) is not None:
+                at_each_time()
         for each, total in zip(stale, totals, strict=True):
-            each.total, each.stamp = total, stamp(each.watches)
+            each.total, each.stamp, each.spoilt_at = total, stamp(each.watches), spoilt.get(each)
 
     def visit(self) -> Iterator[int]:
         """Load the levels in turn, solving them unless they are current and at hand."""

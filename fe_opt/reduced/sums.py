@@ -72,7 +72,10 @@ class OverSteps(Schedule):
 
 @dataclass(eq=False)
 class Sum:
-    """Σ w·g(uₙ, q) over levels, with the `total` as it was for `stamp` of `watches`."""
+    """Σ w·g(uₙ, q) over levels, with the `total` as it was for `stamp` of `watches`.
+
+    If that is not finite, it became so at the level `spoilt_at`.
+    """
 
     instant: Instant
     schedule: Schedule
@@ -80,3 +83,4 @@ class Sum:
     watches: list[Watch]
     total: float = 0.0
     stamp: Stamp | None = None
+    spoilt_at: int | None = None

@@ -12,13 +12,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fe_opt.algebra.differentiable import Parts, accumulate
-from fe_opt.algebra.workspace import Stamp, stamp
+from fe_opt.algebra.variables import label
+from fe_opt.algebra.workspace import Stamp, blame, stamp
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, largest, total
 from fe_opt.pde.equation import Equation
 from fe_opt.reduced.cost import Cost
 from fe_opt.reduced.instant import Instant, local_product
 from fe_opt.reduced.simulation import Simulation
+
+_NOT_SMOOTH = "Something is not differentiable here, such as a root or a norm at zero."
 
 
 class Sweeps:
@@ -45,9 +48,13 @@ class Sweeps:
         self.simulation.update(self.cost.sums)
         value = self.cost.outer.value(self.cost.totals())
         if not np.isfinite(value):
+            level = min(
+                (s.spoilt_at for s in self.cost.sums if s.spoilt_at is not None), default=None
+            )
+            advice = " Look for a root, logarithm or division that is undefined here."
             raise ConvergenceError(
-                f"The cost is {value} although the state was solved. Look for NaN in its data, "
-                "or for a root, logarithm or division that is undefined here."
+                f"{self._chain.when(level)}The cost is {value} although the state was solved."
+                + (blame(self._controls.comm, self.cost.watches) or advice)
             )
         return value
 
@@ -149,11 +156,18 @@ class Sweeps:
         ]
 
     def _checked(self, array: Array, name: str) -> Array:
-        if not np.isfinite(largest(self._controls.comm, array)):
-            raise ConvergenceError(
-                f"The {name} holds NaN or infinity although the cost is finite. Something is not "
-                "differentiable here, such as a root or a norm at zero."
+        comm = self._controls.comm
+        for block in self._controls.blocks if not np.isfinite(largest(comm, array)) else ():
+            steps = np.flatnonzero(
+                total(comm, np.where(np.isfinite(block.rows(array)).all(axis=1), 0.0, 1.0))
             )
+            if len(steps):
+                # The sweep runs backwards, so the last step is where it began.
+                where = f", first in step {steps[-1] + 1}," if block.per_step else ""
+                raise ConvergenceError(
+                    f"The {name} for {label(block.variable)} holds NaN or infinity{where} although "
+                    f"the cost is finite. {_NOT_SMOOTH}"
+                )
         return array
 
 
@@ -176,7 +190,16 @@ class _Adjoint:
         inputs = [*self._controls.parts(self.result, step)]
         inputs += previous.variables if previous and level else ()
         free_only = not any(map(residual.prescribes_with, inputs))
-        z = equation.solve_adjoint(-load, free_only=free_only)
+        try:
+            z = equation.solve_adjoint(-load, free_only=free_only)
+        except ConvergenceError as error:
+            cause = f"The adjoint cannot be solved. {error}."
+            for state, part in layout.split(load).items():
+                if not np.isfinite(largest(layout.comm, part)):
+                    cause = (
+                        f"The derivative for {label(state)} holds NaN or infinity. {_NOT_SMOOTH}"
+                    )
+            raise ConvergenceError(self._chain.when(level) + cause) from None
         sources = [*sources, (step, residual.apply_transposed(z, inputs))]
         for own_step, parts in sources:
             self._controls.add(self.result, own_step, parts)

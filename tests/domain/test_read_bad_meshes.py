@@ -9,7 +9,7 @@ from fe_opt.parallel import on_root
 HUGE = str(10**12)
 FAULTS = [
     ("", "the file is empty"),
-    ("** bracket\n*Heading\n*Node\n1, 0., 0.\n", "Abaqus"),
+    ("** bracket\n*Heading\n*Node\n1, 0., 0.\n", "holds no cells"),
     (b"\x89PNG\r\n\x1a\n", "neither like a gmsh mesh"),
     ("0 0 0 0 0\n", "holds no cells"),
     (UCD.replace("6 6", f"{HUGE} 6"), f"announces {HUGE} nodes"),

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fe_opt.parallel import Array, Indices
 
 DIMENSIONS = {
@@ -43,3 +45,15 @@ class Description:
     points: Array
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+
+
+def label_sets(rows: Indices) -> Indices:
+    """Consecutive labels, equal for rows that hold the same numbers in any order."""
+    base = int(rows.max(initial=0)) + 1
+    keys = np.zeros(len(rows), dtype=np.int64)
+    # Packing rows into integers is many times faster than np.unique along an axis.
+    for column in np.sort(rows, axis=1).T:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return np.unique(keys, return_inverse=True)[1]

@@ -5,12 +5,11 @@ file too. meshio is not either: it loses unnamed groups that overlap, and trusts
 """
 
 import re
-import unicodedata
 
 from fe_opt.domain.formats import gmsh22, gmsh41
 from fe_opt.domain.formats.description import Description
 from fe_opt.domain.formats.gmsh_sections import Binary, Section, split
-from fe_opt.domain.formats.text import unix_lines
+from fe_opt.domain.formats.text import decode_name, unix_lines
 from fe_opt.errors import InputError
 
 _HEADER = re.compile(rb"\$MeshFormat\s+([\d.]+)[ \t]+([01])[ \t]+([48])[ \t]*(?:\r\n|\n|\r)")
@@ -63,15 +62,9 @@ def _names(section: Section) -> dict[tuple[int, int], str]:
     for line in lines[1:]:
         match = re.fullmatch(rb'(\d)\s+(-?\d{1,18})\s+"(.*)"', line)
         if match is None:
-            raise InputError(f'expected `dimension number "name"`, found {_decode(line[:80])!r}')
+            raise InputError(
+                f'expected `dimension number "name"`, found {decode_name(line[:80])!r}'
+            )
         if match[3]:
-            names[int(match[1]), int(match[2])] = _decode(match[3])
+            names[int(match[1]), int(match[2])] = decode_name(match[3])
     return names
-
-
-def _decode(name: bytes) -> str:
-    try:
-        return unicodedata.normalize("NFC", name.decode())
-    except UnicodeDecodeError:
-        # A wrong guess does no silent harm: asking for an unknown name lists the known ones.
-        return name.decode("cp1252", errors="replace")

@@ -8,6 +8,7 @@ import numpy as np
 from fe_opt.domain.formats.description import Block
 from fe_opt.domain.formats.gmsh_elements import block, node_count
 from fe_opt.domain.formats.gmsh_sections import Binary, Section
+from fe_opt.domain.formats.runs import leading_run
 from fe_opt.domain.formats.text import Lines, integers
 from fe_opt.parallel import Array, Indices
 
@@ -60,24 +61,12 @@ def _binary_blocks(section: Section, binary: Binary) -> Iterator[Block]:
         length = 3 + count * width
         if count < 0 or tag_count < 0 or length > len(values):
             raise section.miscounted()
-        runs = _runs_with_one_header(values, length)
+        runs = leading_run(values, length, 3)  # gmsh writes a header for each element.
         rows = runs[:, 3:].reshape(-1, width).astype(np.int64)
         yield block(element_type, rows[:, 1 + tag_count :], rows[:, 1] if tag_count else None)
         remaining, values = remaining - len(rows), values[runs.size :]
     if remaining or len(values):
         raise section.miscounted()
-
-
-def _runs_with_one_header(values: Indices, length: int) -> Indices:
-    """The leading records that repeat the first one's header: gmsh writes one per element."""
-    records = values[: len(values) // length * length].reshape(-1, length)
-    checked = 1
-    while checked < len(records):  # doubling keeps the whole search linear
-        differs = (records[checked : 2 * checked, :3] != records[0, :3]).any(axis=1)
-        if differs.any():
-            return records[: checked + differs.argmax()]
-        checked *= 2
-    return records
 
 
 def _counted_lines(section: Section) -> Lines:

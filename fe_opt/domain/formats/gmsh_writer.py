@@ -8,9 +8,10 @@ import dolfinx.io.gmsh
 import dolfinx.mesh
 import numpy as np
 
+from fe_opt.domain.formats.description import label_sets
 from fe_opt.domain.formats.gmsh_elements import type_of
 from fe_opt.domain.markers import UNMARKED, GroupValues
-from fe_opt.domain.whole_mesh import WholeMesh, label_sets
+from fe_opt.domain.whole_mesh import WholeMesh
 from fe_opt.parallel import Indices
 
 
@@ -24,7 +25,7 @@ def as_gmsh(whole: WholeMesh) -> bytes:
     side_shape = basix.cell.subentity_types(cell)[-2][0]
     cells, local = np.nonzero(whole.markers[:, 1:] != UNMARKED)
     sides = whole.cells[cells[:, None], _facet_nodes(element, side_shape)[local]]
-    once = np.unique(label_sets(sides), return_index=True)[1] if len(sides) else cells
+    once = np.unique(label_sets(sides), return_index=True)[1]
     for dim, shape, nodes, markers, groups in (
         (whole.dimension, cell, whole.cells, whole.markers[:, 0], whole.cell_groups),
         (

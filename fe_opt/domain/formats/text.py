@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 import warnings
 
 import numpy as np
@@ -23,6 +24,15 @@ def without_byte_order_mark(content: bytes) -> bytes:
 def unix_lines(text: bytes) -> bytes:
     """The same text with every line ending in a bare newline."""
     return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def decode_name(name: bytes) -> str:
+    """A group's name, from UTF-8 or else Windows-1252."""
+    try:
+        return unicodedata.normalize("NFC", name.decode())
+    except UnicodeDecodeError:
+        # A wrong guess does no silent harm: asking for an unknown name lists the known ones.
+        return name.decode("cp1252", errors="replace")
 
 
 def numbers(text: bytes, first_line: int) -> Array:

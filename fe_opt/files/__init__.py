@@ -1,0 +1,1 @@
+"""Fields on disk, in a form that does not depend on the partition."""

@@ -1,0 +1,68 @@
+"""`save` and `load`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem
+
+from fe_opt.algebra.variables import Layout, Variable, comm_of, label
+from fe_opt.algebra.workspace import Workspace
+from fe_opt.errors import InputError, ProblemError
+from fe_opt.files.archive import Archive, Rows
+from fe_opt.symbolic.derivatives import space_of
+
+type Fields = fem.Function | Sequence[fem.Function] | Mapping[str, fem.Function | fem.Constant]
+
+
+def save(path: str | os.PathLike[str], fields: Fields, *, overwrite: bool = False) -> None:
+    """Write Functions of any element, and Constants, for any number of ranks to load. Collective.
+
+    Args:
+        path: The file. The mesh is not in it.
+        fields: A dict from names to them; or one or several Functions, under their own names.
+        overwrite: Whether an existing file may be replaced.
+    """
+    named, archive = _opened(path, fields)
+    if archive.exists() and not overwrite:
+        raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
+    try:
+        archive.write({}, {name: rows_of(variable) for name, variable in named.items()})
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def load(path: str | os.PathLike[str], fields: Fields) -> None:
+    """Give Functions and Constants the values that `save` wrote under their names. Collective.
+
+    Raises:
+        InputError: The file is damaged, lacks a name, or is for another mesh or element. Then
+            nothing has been changed.
+    """
+    named, archive = _opened(path, fields)
+    archive.open()
+    values = {each: archive.rows(name, rows_of(each))[0] for name, each in named.items()}
+    Workspace(comm_of(space_of(next(iter(values))))).assign(values)
+
+
+def rows_of(variable: Variable) -> Rows:
+    """The present values of a variable, as one row."""
+    return Rows(space_of(variable), Layout([variable]).read()[None])
+
+
+def _opened(path: str | os.PathLike[str], fields: Any) -> tuple[dict[str, Variable], Archive]:
+    if isinstance(fields, Mapping):
+        pairs = list(fields.items())
+    else:
+        listed = fields if isinstance(fields, list | tuple) else [fields]
+        pairs = [(getattr(each, "name", None), each) for each in listed]
+    kinds = fem.Function | fem.Constant
+    if not pairs or not all(isinstance(k, str) and isinstance(v, kinds) for k, v in pairs):
+        raise ProblemError("Give Functions, or a dict from names to Functions and Constants.")
+    if len(named := dict(pairs)) < len(pairs):
+        raise ProblemError("Two Functions have the same name. Give a dict with a name for each.")
+    for each in named.values():
+        if isinstance(each, fem.Function) and len(each.function_space.component()):
+            raise ProblemError(f"{label(each)} is a part: give the whole Function, or collapse it.")
+    return named, Archive(Path(path), "file of fields", comm_of(space_of(pairs[0][1])))
