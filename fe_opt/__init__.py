@@ -13,6 +13,8 @@ from fe_opt.errors import ConvergenceError, Error, InputError, ProblemError
 from fe_opt.files.fields import load, save
 from fe_opt.optimize.minimize import minimize
 from fe_opt.optimize.result import Result
+from fe_opt.output.plot import plot
+from fe_opt.output.pyvista_grid import to_pyvista
 from fe_opt.pde.dirichlet import Dirichlet
 from fe_opt.pde.steady import PDE
 from fe_opt.pde.tie import Periodic, Tie
@@ -61,6 +63,7 @@ __all__ = [
     "implicit",
     "load",
     "minimize",
+    "plot",
     "point_misfit",
     "point_value",
     "reaction",
@@ -71,6 +74,7 @@ __all__ = [
     "save",
     "taylor_test",
     "time_integral",
+    "to_pyvista",
     "to_simplices",
 ]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from fe_opt.markup import html_table
 from fe_opt.parallel import Array
 
 
@@ -23,6 +24,10 @@ class Estimate:
     error: float
     parts: dict[str, float]
     indicators: list[fem.Function] = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        parts = [(f"{name} part", size) for name, size in self.parts.items()]
+        return html_table([("value", self.value), ("estimated error", self.error), *parts])
 
 
 def cell_function(mesh: Mesh, values: Array) -> fem.Function:

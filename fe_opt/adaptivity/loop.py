@@ -16,6 +16,7 @@ from fe_opt.algebra.variables import owned_size
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.refinement import require_local_refinement
 from fe_opt.errors import ProblemError
+from fe_opt.markup import html_history, html_table
 from fe_opt.stopping import calling_user
 
 
@@ -46,6 +47,10 @@ class Adaptation:
     def value(self) -> float | None:
         """The goal or the optimal cost on the last mesh."""
         return self.estimate.value
+
+    def _repr_html_(self) -> str:
+        rows = [(name, getattr(self, name)) for name in ("value", "converged", "reason")]
+        return html_table(rows) + html_history(self.history)
 
 
 def adapt(

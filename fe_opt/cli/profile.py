@@ -16,7 +16,7 @@ from fe_opt.cli.problem_file import ProblemFile
 from fe_opt.output.run_folder import RunFolder
 from fe_opt.reduced.inner_product import MassIteration
 
-_TOOL, _EVENTS = monitoring.PROFILER_ID, monitoring.events
+_TOOL, _EVENTS = 4, monitoring.events  # an id that debuggers, coverage and cProfile leave free
 _REST = "everything else"
 
 # Each moment is charged to the innermost of these functions that is running.

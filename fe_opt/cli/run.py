@@ -8,24 +8,23 @@ from typing import Any
 from fe_opt.cli.problem_file import ProblemFile
 from fe_opt.cli.profile import Profile
 from fe_opt.cli.provenance import provenance
-from fe_opt.cli.reply import FAILURE, FORMAT, SUCCESS, Reply, show_reference, show_value, table
+from fe_opt.cli.reply import FAILURE, FORMAT, SUCCESS, Reply, table
 from fe_opt.cli.resume import earlier_run
 from fe_opt.cli.settings import read_settings
 from fe_opt.errors import ConvergenceError
-from fe_opt.output.run_folder import RunFolder
+from fe_opt.markup import show_value
+from fe_opt.output.run_folder import REPORT, RunFolder
 from fe_opt.output.solution import constant_controls
 from fe_opt.problem import AdaptiveProblem, AnyProblem
 
 
 def run(arguments: Namespace) -> Reply:
     """Solve a problem and write its run folder."""
-    if not arguments.profile:
-        return _run(arguments, None)
     with Profile() as profile:
         return _run(arguments, profile)
 
 
-def _run(arguments: Namespace, profile: Profile | None) -> Reply:
+def _run(arguments: Namespace, profile: Profile) -> Reply:
     file = ProblemFile(arguments.problem)
     settings = read_settings(file, arguments)
     earlier = earlier_run(file, settings, arguments.out) if arguments.resume else None
@@ -75,26 +74,26 @@ def _run(arguments: Namespace, profile: Profile | None) -> Reply:
         try:
             folder.draw(outcome.history, outcome.series)
         finally:
-            if profile:
-                summary["profile"] = profile.phases(problem.comm)
-            folder.write_summary(summary)
-    return Reply(SUCCESS if outcome.converged else FAILURE, summary, _report(problem, summary))
+            summary["profile"] = profile.phases(problem.comm)
+            folder.write_summary(summary, outcome.history)
+    text = _in_words(problem, summary, arguments.profile)
+    return Reply(SUCCESS if outcome.converged else FAILURE, summary, text)
 
 
-def _report(problem: AnyProblem, summary: dict[str, Any]) -> str:
+def _in_words(problem: AnyProblem, summary: dict[str, Any], with_times: bool) -> str:
     rows = []
     for name, value in {**summary["controls"], **summary["quantities"]}.items():
         comparison = ""
         if reference := problem.references.get(name):
             verdict = "meets" if summary["references"][name]["passed"] else "MISSES"
-            comparison = f"{verdict} {show_reference(reference)}"
+            comparison = f"{verdict} {reference}"
         rows.append((f"  {name}", show_value(value), comparison))
     state = "converged" if summary["converged"] else "did NOT converge"
     headline = f"{summary['problem']} {state}: {summary['reason']}"
     times = [
         (f"  {each['phase']}", f"{each['seconds']:.2f} s", f"{each['calls'] or ''}")
-        for each in summary.get("profile", ())
+        for each in summary["profile"]
     ]
-    profile = times and table([("where the time went", "", "calls"), *times])
-    parts = [headline, table(rows), profile, f"Results are in {summary['folder']}"]
-    return "\n".join(str(part) for part in parts if part)
+    profile = table([("where the time went", "", "calls"), *times]) if with_times else ""
+    parts = [headline, table(rows), profile, f"Results are in {summary['folder']}: see {REPORT}"]
+    return "\n".join(filter(None, parts))

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fe_opt.cli.reply import show_value, table
+from fe_opt.cli.reply import table
+from fe_opt.markup import show_value
 from fe_opt.output.text import printable
 
 _COLUMNS = ("unknowns", "value", "error", "order")

@@ -8,11 +8,12 @@ from typing import Any
 
 from fe_opt.cli.problem_file import ProblemFile, built_in_names
 from fe_opt.cli.records import Records, Settings
-from fe_opt.cli.reply import FAILURE, FORMAT, SUCCESS, Reply, show_reference, show_value, table
+from fe_opt.cli.reply import FAILURE, FORMAT, SUCCESS, Reply, table
 from fe_opt.cli.settings import read_settings
 from fe_opt.cli.study import solve_level
 from fe_opt.cli.values import to_text
 from fe_opt.errors import ConvergenceError, InputError
+from fe_opt.markup import show_value
 from fe_opt.problem import AnyProblem, Reference, Value
 from fe_opt.problem.orders import Level, observe_orders
 from fe_opt.problem.variables import state_magnitude
@@ -124,7 +125,7 @@ def _cases(file: ProblemFile, arguments: Namespace) -> list[_Case]:
 def _rows(case: _Case) -> Iterator[tuple[str, ...]]:
     for position, (name, reference) in enumerate(case.references):
         verdict = "ok" if case.meets(name, reference) else "MISS"
-        value, wanted = show_value(case.value(name)), show_reference(reference)
+        value, wanted = show_value(case.value(name)), str(reference)
         yield "" if position else case.label, name, value, wanted, verdict, reference.source
 
 

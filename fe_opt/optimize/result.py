@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from fe_opt.markup import html_history, html_table
+
 
 @dataclass(frozen=True)
 class Result:
@@ -30,3 +32,12 @@ class Result:
     counts: dict[str, int]
     multipliers: list[Any]
     method: str
+
+    def _repr_html_(self) -> str:
+        names = ("value", "converged", "reason", "method", "iterations")
+        rows = [(name, getattr(self, name)) for name in names]
+        if self.multipliers:
+            numbers = [m if isinstance(m, float) else "a field" for m in self.multipliers]
+            rows.append(("multipliers", numbers))
+        rows += [(name.replace("_", " "), count) for name, count in self.counts.items() if count]
+        return html_table(rows) + html_history(self.history)

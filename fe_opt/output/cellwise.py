@@ -11,6 +11,7 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fe_opt.algebra.variables import cell_dofs
+from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
 
 # UFL's estimate for a non-polynomial expression grows without bound.
@@ -69,9 +70,13 @@ class LagrangeCopy:
         return self.function
 
 
-def as_lagrange(name: str, field: Any, meshes: list[Any]) -> Any:
-    """The `LagrangeCopy` of a field's present values. Collective."""
-    return LagrangeCopy(name, field, meshes).update()
+def lagrange_parts(field: Any) -> list[Any]:
+    """The `LagrangeCopy` of the present values of a field, or of each of its parts. Collective."""
+    name = field.name if isinstance(field, fem.Function) else "expression"
+    meshes = [mesh_of(domain) for domain in ufl.domain.extract_domains(field)]
+    for function in ufl.algorithms.extract_coefficients(field):
+        function.x.scatter_forward()
+    return [LagrangeCopy(*part, meshes).update() for part in split_mixed({name: field})]
 
 
 def _blank(name: str, mesh: Any, degree: int, shape: tuple[int, ...], continuous: bool) -> Any:

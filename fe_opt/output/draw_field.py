@@ -7,13 +7,14 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
-from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
+from fe_opt.output.axes import frame_in_space, label_axes, lit
 from fe_opt.output.sampling import Sample
 from fe_opt.parallel import Array
 
 _ARROWS_ALONG_LONGEST_SIDE = 20
+_WIDE = 2.5
 
 
 def is_graph(sample: Sample) -> bool:
@@ -50,7 +51,31 @@ def draw_field(ax: Any, sample: Sample, colours: ScalarMappable) -> None:
         _draw_in_space(ax, sample, colours)
     else:
         _draw_in_plane(ax, sample, colours)
-    ax.set(**{f"{axis}label": name for axis, name in zip("xyz", sample.axes, strict=False)})
+    label_axes(ax, sample.axes)
+
+
+def draw_colour_bar(ax: Any, sample: Sample, colours: ScalarMappable) -> None:
+    """Add a bar beside the drawing of a field, or below a wide one. A graph needs none."""
+    if is_graph(sample):
+        return
+    width, height = _extent(sample)[:2]
+    placement: dict[str, Any] = {}
+    if needs_3d_axes(sample):
+        placement = {"shrink": 0.7, "pad": 0.08}
+    elif width > _WIDE * height:
+        placement = {"location": "bottom", "pad": 0.02, "aspect": 40}
+    ax.figure.colorbar(colours, ax=ax, label="magnitude" if sample.shape else "", **placement)
+
+
+def size_in_inches(points: Array, is_not_to_scale: bool) -> tuple[float, float]:
+    """A size that leaves little margin, since cropping would mean drawing everything twice."""
+    if is_not_to_scale:
+        return 6.4, 4.8
+    width, height = np.ptp(points, axis=(0, 1))[:2]
+    if width > _WIDE * height:
+        return 8.0, 1.7 + 7.2 * height / width
+    scale = 1 / max(width / 6, height / 4)
+    return max(width * scale + 1.7, 3.5), height * scale + 0.8
 
 
 def _draw_graph(ax: Any, sample: Sample) -> None:
@@ -124,25 +149,13 @@ def _draw_arrows(ax: Any, sample: Sample) -> None:
 def _draw_in_space(ax: Any, sample: Sample, colours: ScalarMappable) -> None:
     points, paint = sample.points, colours.to_rgba(_scalar(sample).mean(axis=1))
     if sample.dimension == 2:
-        # Faint lighting shows the shape where the field is constant.
-        normals = np.cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0])
-        areas = np.maximum(np.linalg.norm(normals, axis=1), np.finfo(float).tiny)
-        paint[:, :3] *= (0.75 + 0.25 * np.abs(normals @ [0.15, -0.5, 0.85]) / areas)[:, None]
+        paint = lit(paint, points)
         ax.add_collection3d(Poly3DCollection(points, facecolors=paint, lw=0, antialiased=False))
     elif sample.dimension == 1:
         ax.add_collection3d(Line3DCollection(points, colors=paint, lw=4, capstyle="round"))
     else:
         ax.scatter(*points[:, 0].T, c=paint)
-    extent = _extent(sample)
-    extent = np.maximum(extent, 0.1 * extent.max())
-    middle = (points.min(axis=(0, 1)) + points.max(axis=(0, 1))) / 2
-    for name, centre, length in zip("xyz", middle, extent, strict=True):
-        ax.set(**{f"{name}lim": (centre - length / 2, centre + length / 2)})
-        count = max(round(5 * length / extent.max()), 1)
-        # The ends of the x and y axes meet, and so would their labels.
-        ticks = MaxNLocator(count, steps=[1, 2, 5, 10], prune="upper" if name == "x" else None)
-        getattr(ax, f"{name}axis").set_major_locator(ticks)
-    ax.set_box_aspect(extent, zoom=0.9)
+    frame_in_space(ax, points)
 
 
 def _scalar(sample: Sample) -> Array:

@@ -4,11 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
-from fe_opt.output.text import columns_of, printable
+from fe_opt.output.axes import plain_title
+from fe_opt.output.text import columns_of
 from fe_opt.parallel import Array
+from fe_opt.reduced.taylor import TaylorResult
 
+NORMS = ("gradient_norm", "infeasibility", "residual_norm")
 _MOST_MARKERS, _MOST_LEGEND_ENTRIES = 60, 10
 
 type History = Sequence[Mapping[str, float]]
@@ -45,6 +48,40 @@ def draw_history(ax: Any, history: History, columns: Sequence[str]) -> None:
     ax.grid(alpha=0.3)
 
 
+def draw_descent(ax: Any, history: History) -> None:
+    """Draw the norms that should fall, and on a second scale the objective."""
+    norms = [key for key in NORMS if key in history[0]]
+    draw_history(ax, history, norms)
+    ax.set_ylabel(ax.get_title())
+    second, colour = ax.twinx(), "tab:green"
+    second.set_prop_cycle(color=[colour])
+    draw_history(second, history, ["objective"])
+    second.set_title("")
+    second.set_ylabel("objective", color=colour)
+    second.tick_params(axis="y", colors=colour)
+    second.grid(False)
+
+
+def draw_remainders(ax: Any, test: TaylorResult) -> None:
+    """Draw the remainders of a Taylor test, each beside a line of the slope that it should have."""
+    steps = np.array(test.steps)
+    for name, order, remainders, rate in (
+        ("gradient", 2, test.gradient_remainders, test.gradient_rate),
+        ("Hessian", 3, test.hessian_remainders, test.hessian_rate),
+    ):
+        sizes = np.where(np.array(remainders) > 0, remainders, np.nan)
+        seen = f"rate {rate:.2f}" if np.isfinite(rate) else "exact to round-off"
+        (line,) = ax.plot(steps, sizes, "o-", markersize=4, label=f"with the {name}: {seen}")
+        if np.isfinite(rate):
+            ideal = sizes[0] / 3 * (steps / steps[0]) ** order
+            ax.plot(steps, ideal, ":", color=line.get_color(), label=f"slope {order}")
+    ax.set(xscale="log", xlabel="step", ylabel="remainder")
+    if max(test.gradient_remainders + test.hessian_remainders) > 0:
+        ax.set_yscale("log")
+    ax.legend()
+    ax.grid(alpha=0.3)
+
+
 def draw_levels(ax: Any, history: History) -> None:
     """Draw the sizes of an adaptive run's estimates, and of its errors, against the unknowns."""
     styles = {"estimate": "o-", "error": "s-", "state": ":", "adjoint": ":", "control": ":"}
@@ -58,6 +95,10 @@ def draw_levels(ax: Any, history: History) -> None:
             )
     if ax.lines:
         ax.legend()
+        ax.xaxis.set_minor_formatter("")
+        if max(unknowns) < 100 * min(unknowns):
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:.0f}")
     ax.set_xlabel("unknowns")
     ax.set_title("adaptive refinement")
     ax.grid(alpha=0.3)
@@ -69,6 +110,6 @@ def draw_series(ax: Any, times: Array, name: str, values: Array) -> None:
     lines = ax.plot(times, values.reshape(len(times), -1), marker=marker, markersize=3)
     if 1 < len(lines) <= _MOST_LEGEND_ENTRIES:
         ax.legend(lines, columns_of("", values.shape[1:]), ncols=min(len(lines), 5))
-    ax.set_title(printable(name), parse_math=False, usetex=False)
+    plain_title(ax, name)
     ax.set_xlabel("time")
     ax.grid(alpha=0.3)

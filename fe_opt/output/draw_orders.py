@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fe_opt.output.text import printable
+from fe_opt.output.axes import plain_legend
 from fe_opt.problem.orders import Convergence
 
 _WORDING = {"itself": "{}", "distance": "|{} − exact|", "difference": "change in {}"}
@@ -25,7 +25,7 @@ def draw_orders(ax: Any, labels: Sequence[str], found: Mapping[str, Convergence]
         lines += ax.plot(refinement, errors, style, marker=_MARKERS[len(lines) % len(_MARKERS)])
         shown = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
         order = "" if each.orders[-1] is None else f", order {each.orders[-1]:.2f}"
-        captions.append(_WORDING[each.measure].format(printable(shown)) + order)
+        captions.append(_WORDING[each.measure].format(shown) + order)
     ax.set_xscale("log")
     ax.set_xlim(refinement[0] / 1.25, refinement[-1] * 1.25)
     ax.set_xticks(refinement, labels, parse_math=False)
@@ -37,7 +37,4 @@ def draw_orders(ax: Any, labels: Sequence[str], found: Mapping[str, Convergence]
         ax.text(0.5, 0.5, "no error above round-off", ha="center", transform=ax.transAxes)
         return
     ax.set_yscale("log")
-    # Matplotlib leaves out a caption that starts with an underscore, so they are filled in later.
-    legend = ax.legend(lines, ["-"] * len(lines), loc="upper left", bbox_to_anchor=(1.02, 1))
-    for text, caption in zip(legend.get_texts(), captions, strict=True):
-        text.set(text=caption, parse_math=False, usetex=False)
+    plain_legend(ax, lines, captions)

@@ -10,20 +10,30 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from fe_opt.output.draw_field import colour_scale, draw_field, is_graph, needs_3d_axes
-from fe_opt.output.draw_history import History, draw_history, draw_levels, draw_series
+from fe_opt.errors import InputError
+from fe_opt.output.axes import plain_title
+from fe_opt.output.draw_field import (
+    colour_scale,
+    draw_colour_bar,
+    draw_field,
+    is_graph,
+    needs_3d_axes,
+    size_in_inches,
+)
+from fe_opt.output.draw_history import NORMS, History, draw_history, draw_levels, draw_series
 from fe_opt.output.draw_orders import draw_orders
 from fe_opt.output.sampling import Sample, sample_cells, sample_slice, sample_surface
-from fe_opt.output.text import printable
 from fe_opt.parallel import Array
 from fe_opt.problem.course import TIME
 from fe_opt.problem.orders import Convergence
 
-_HISTORY_PANELS = (("objective",), ("gradient_norm", "infeasibility", "residual_norm"))
+# A name in a script that the font lacks is drawn as boxes, which is no cause for alarm.
+_MISSING_GLYPH = "Glyph .* missing|Matplotlib currently does not support"
+_HISTORY_PANELS = (("objective",), NORMS)
 
 
 def field_views(function: Any) -> dict[str, Sample]:
-    """What to show of a result of `as_lagrange`, by caption. Collective; rank 0 gets them.
+    """What to show of a `LagrangeCopy`, by caption. Collective; rank 0 gets them.
 
     A solid is shown by its surface, and by a slice through its middle.
     """
@@ -59,33 +69,17 @@ def _not_empty(views: dict[str, Sample | None]) -> dict[str, Sample]:
 
 def field_figure(name: str, views: dict[str, Sample]) -> Figure:
     """The views side by side, with one colour bar."""
-    figure = Figure(figsize=_field_size(*views.values()), layout="compressed")
+    first = next(iter(views.values()))
+    width, height = size_in_inches(first.points, is_graph(first) or needs_3d_axes(first))
+    figure = Figure(figsize=(width * len(views), height), layout="compressed")
     colours = colour_scale(*views.values())
     for position, (caption, sample) in enumerate(views.items(), 1):
         projection = "3d" if needs_3d_axes(sample) else None
         ax = figure.add_subplot(1, len(views), position, projection=projection)
         draw_field(ax, sample, colours)
-        ax.set_title(f"{name}, {caption}" if caption else name, parse_math=False, usetex=False)
-    if not is_graph(sample):
-        width, height = np.ptp(sample.points, axis=(0, 1))[:2]
-        placement: dict[str, Any] = {}
-        if projection:
-            placement = {"shrink": 0.7, "pad": 0.08}
-        elif width > 2.5 * height:
-            placement = {"location": "bottom", "pad": 0.02, "aspect": 40}
-        figure.colorbar(colours, ax=ax, label="magnitude" if sample.shape else "", **placement)
+        plain_title(ax, f"{name}, {caption}" if caption else name)
+    draw_colour_bar(ax, sample, colours)
     return figure
-
-
-def _field_size(*samples: Sample) -> tuple[float, float]:
-    """Inches that leave little margin, since cropping would mean drawing everything twice."""
-    if is_graph(samples[0]) or needs_3d_axes(samples[0]):
-        return 6.4 * len(samples), 4.8
-    width, height = np.ptp(samples[0].points, axis=(0, 1))[:2]
-    if width > 2.5 * height:
-        return 8.0, 1.7 + 7.2 * height / width
-    scale = 1 / max(width / 6, height / 4)
-    return max(width * scale + 1.7, 3.5), height * scale + 0.8
 
 
 def history_figure(history: History) -> Figure:
@@ -122,15 +116,24 @@ def study_figure(title: str, labels: Sequence[str], found: Mapping[str, Converge
     ax = figure.add_subplot()
     draw_orders(ax, labels, found)
     ax.set_xlabel("level and unknowns")
-    ax.set_title(printable(title), parse_math=False, usetex=False)
+    plain_title(ax, title)
     return figure
+
+
+def save_figure(path: Path, figure: Any) -> None:
+    """Write a figure in the format that the path ends in."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _MISSING_GLYPH)
+            figure.savefig(path, dpi=120, bbox_inches="tight")
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot write {path}: {error}") from error
 
 
 def save_png(path: Path, figure: Figure) -> None:
     """Write a figure to a new file."""
     with warnings.catch_warnings(), path.open("xb") as file:
-        # A name in a script that the font lacks is drawn as boxes, which is no cause for alarm.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        warnings.filterwarnings("ignore", _MISSING_GLYPH)
         # Unlike savefig, this does not draw everything once more just to lay it out.
         figure.set_dpi(120)
         FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 3})

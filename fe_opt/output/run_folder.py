@@ -16,6 +16,7 @@ from fe_opt.files.atomic import replacing
 from fe_opt.output.field_files import FieldFiles
 from fe_opt.output.folder import Folder
 from fe_opt.output.level_files import write_level
+from fe_opt.output.report import report
 from fe_opt.output.text import columns_of, keep_rows, to_json, write_csv, write_rows
 from fe_opt.parallel import Array
 from fe_opt.pde.transient import TransientPDE
@@ -24,7 +25,7 @@ from fe_opt.problem.course import TIME
 from fe_opt.problem.variables import pde_of
 
 SUMMARY, _HISTORY, _FIELDS, _CONVERGENCE = "summary.json", "history.csv", "fields", "convergence"
-_SERIES, _LEVELS = "series", "levels"
+REPORT, _SERIES, _LEVELS = "report.html", "series", "levels"
 _CHECKPOINTS = "checkpoints"
 #: What an unfinished run is, for `--resume`.
 STATEMENT = f"{_CHECKPOINTS}/run.json"
@@ -56,10 +57,10 @@ class RunFolder(Folder):
         tables = [_HISTORY, f"{_SERIES}.csv"] if len(self._times) else [_HISTORY]
         folders = [_FIELDS, _LEVELS] if isinstance(problem, AdaptiveProblem) else [_FIELDS]
         self._problem = problem
-        entries = (SUMMARY, *tables, *folders, *pictures, _CHECKPOINTS)
+        entries = (SUMMARY, REPORT, *tables, *folders, *pictures, _CHECKPOINTS)
         super().__init__(problem.comm, name, path, entries, is_resumed)
         self.checkpoints, self._is_resumed = self.path / _CHECKPOINTS, is_resumed
-        self._written_last = [SUMMARY, _HISTORY, *pictures]
+        self._written_last = [SUMMARY, REPORT, _HISTORY, *pictures]
         self._lock: int | None = None
 
     def __exit__(self, *failure: object) -> None:
@@ -139,9 +140,17 @@ class RunFolder(Folder):
             for stem, f in self._fields.functions.items()
         ]
 
-    def write_summary(self, summary: Mapping[str, Any]) -> None:
-        """Write `summary.json`. Without an `error` in it, the run has finished."""
-        self._on_root(lambda: _write_json(self.path / SUMMARY, summary))
+    def write_summary(
+        self, summary: Mapping[str, Any], history: Sequence[Mapping[str, float]] = ()
+    ) -> None:
+        """Write the report, then `summary.json`. Without an `error` in it, the run has finished."""
+
+        def write() -> None:
+            with replacing(self.path / REPORT) as file:
+                file.write(report(summary, history, self.path).encode(errors="replace"))
+            _write_json(self.path / SUMMARY, summary)
+
+        self._on_root(write)
         self._has_finished = "error" not in summary
 
     def draw(self, history: Sequence[Mapping[str, float]], series: Mapping[str, Array]) -> None:

@@ -40,7 +40,7 @@ class Sample:
 
 
 def sample_cells(function: Any) -> Sample | None:
-    """Sample a result of `as_lagrange` on a mesh of up to two dimensions. Collective."""
+    """Sample a `LagrangeCopy` on a mesh of up to two dimensions. Collective."""
     mesh = function.function_space.mesh
     cell_map = mesh.topology.index_map(mesh.topology.dim)
     pieces = _subdivide(mesh.basix_cell(), _divisions(mesh.topology.dim, cell_map.size_global))
@@ -48,10 +48,10 @@ def sample_cells(function: Any) -> Sample | None:
 
 
 def sample_surface(function: Any) -> Sample | None:
-    """Sample a result of `as_lagrange` on the boundary of a solid. Collective."""
+    """Sample a `LagrangeCopy` on the boundary of a solid. Collective."""
     mesh = function.function_space.mesh
     topology, cell_type = mesh.topology, mesh.basix_cell()
-    _require_drawable(cell_type)
+    require_drawable(cell_type)
     topology.create_connectivity(2, 3)
     topology.create_connectivity(3, 2)
     facets = meshing.exterior_facet_indices(topology)
@@ -72,7 +72,7 @@ def sample_surface(function: Any) -> Sample | None:
 
 
 def sample_slice(function: Any, axis: int, position: float) -> Sample | None:
-    """Sample a result of `as_lagrange` on the plane x[axis] = position of a solid. Collective."""
+    """Sample a `LagrangeCopy` on the plane x[axis] = position of a solid. Collective."""
     mesh = function.function_space.mesh
     owned = mesh.topology.index_map(3).size_local
     heights = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], axis]
@@ -83,9 +83,29 @@ def sample_slice(function: Any, axis: int, position: float) -> Sample | None:
     return _gather(function, _cut(tetrahedra, axis, position))
 
 
-def _require_drawable(cell_type: Any) -> None:
+def in_cells(mesh: Any, cells: Indices, lattice: Array) -> Array:
+    """Where points of the reference cell lie in some cells: (cells, points, coordinates)."""
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
+    if mesh.topology.dim == 0:
+        return nodes
+    mapping = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    return mapping.tabulate(0, lattice)[0, :, :, 0] @ nodes
+
+
+def spanned_axes(points: Array) -> list[int]:
+    """The coordinates to show: what lies in a plane of two axes is clearer in that plane."""
+    kept = list(range(points.shape[2]))
+    if len(kept) == 3 and len(points):
+        extent = np.ptp(points, axis=(0, 1))
+        if extent.min() <= 1e-9 * extent.max():
+            kept.remove(int(extent.argmin()))
+    return kept
+
+
+def require_drawable(cell_type: Any) -> None:
+    """Refuse prisms and pyramids."""
     if cell_type.name not in _DRAWABLE:
-        raise ProblemError(f"Fields on cells of type {cell_type.name} cannot be drawn.")
+        raise ProblemError(f"Cells of type {cell_type.name} cannot be drawn.")
 
 
 def _divisions(dimension: int, count: int) -> int:
@@ -97,7 +117,7 @@ def _divisions(dimension: int, count: int) -> int:
 
 def _subdivide(cell_type: Any, divisions: int) -> tuple[Array, Indices]:
     """A lattice in the reference cell and the simplices that join it (Kuhn's triangulation)."""
-    _require_drawable(cell_type)
+    require_drawable(cell_type)
     dimension = len(basix.topology(cell_type)) - 1
     if dimension == 0:
         return np.zeros((1, 0)), np.zeros((1, 1), dtype=int)
@@ -116,14 +136,10 @@ def _subdivide(cell_type: Any, divisions: int) -> tuple[Array, Indices]:
 def _evaluate(function: Any, cells: Indices, lattice: Array, simplices: Indices) -> Array:
     """Coordinates followed by values, for each corner of each simplex in each cell."""
     space = function.function_space
-    geometry = space.mesh.geometry
-    nodes = geometry.x[geometry.dofmaps[0][cells], : geometry.dim]
     dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
     if space.mesh.topology.dim > 0:
-        mapping = space.mesh.ufl_domain().ufl_coordinate_element().basix_element
-        nodes = mapping.tabulate(0, lattice)[0, :, :, 0] @ nodes
         dofs = space.element.basix_element.tabulate(0, lattice)[0, :, :, 0] @ dofs
-    data = np.concatenate([nodes, dofs], axis=2)
+    data = np.concatenate([in_cells(space.mesh, cells, lattice), dofs], axis=2)
     return data[:, simplices].reshape(-1, simplices.shape[1], data.shape[2])
 
 
@@ -154,11 +170,6 @@ def _gather(function: Any, data: Array) -> Sample | None:
     if parts is None:
         return None
     data = np.concatenate(parts)
-    kept = list(range(mesh.geometry.dim))
-    if len(kept) == 3 and len(data):
-        # What lies in a plane of two axes is clearer in that plane.
-        extent = np.ptp(data[:, :, :3], axis=(0, 1))
-        if extent.min() <= 1e-9 * extent.max():
-            kept.remove(int(extent.argmin()))
+    kept = spanned_axes(data[:, :, : mesh.geometry.dim])
     axes = "".join("xyz"[axis] for axis in kept)
     return Sample(data[:, :, kept], data[:, :, mesh.geometry.dim :], function.ufl_shape, axes)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fe_opt.errors import ProblemError
+from fe_opt.markup import show_value
 from fe_opt.problem.entries import plain
 
 
@@ -40,6 +41,15 @@ class Reference:
             object.__setattr__(self, name, numbers)
         if min(self.rtol, self.atol) < 0:
             raise ProblemError("The tolerances of a Reference cannot be negative.")
+
+    def __str__(self) -> str:
+        parts = []
+        if self.value is not None:
+            tolerances = (("rtol", self.rtol), ("atol", self.atol))
+            within = ", ".join(f"{name} {size:.2g}" for name, size in tolerances if size)
+            parts.append(f"{show_value(self.value)} ({within or 'exactly'})")
+        limits = (("above", self.above), ("below", self.below))
+        return ", ".join(parts + [f"{side} {at:.6g}" for side, at in limits if at is not None])
 
     @property
     def is_exact(self) -> bool:

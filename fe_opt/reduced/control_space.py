@@ -113,16 +113,20 @@ class ControlSpace:
             if variable in parts:
                 view += parts[variable]
 
+    def block_of(self, key: Any) -> Block:
+        """The block of a user's `q`, or of its `Control`."""
+        for block in self.blocks:
+            if key is block.variable or key is block.control:
+                return block
+        raise ProblemError(f"Here is a key that is no control: {key!s}.")
+
     def from_user(self, direction: Any) -> Array:
         """A dictionary keyed by the user's variables, as an array."""
         if not isinstance(direction, Mapping):
             raise ProblemError("A direction is a dictionary such as {q: dq}, keyed by control.")
-        blocks: dict[Any, Block] = {block.variable: block for block in self.blocks}
         array = np.zeros(self.size)
         for key, value in direction.items():
-            block = blocks.get(key.variable if isinstance(key, Control) else key)
-            if block is None:
-                raise ProblemError(f"The direction has a key that is no control: {key!s}.")
+            block = self.block_of(key)
             block.rows(array)[:] = block.owned(_as_array(block, value))
         return array
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fe_opt.errors import ConvergenceError, ProblemError
+from fe_opt.markup import html_table
 from fe_opt.parallel import Array, dot, largest
 from fe_opt.reduced.bounds import read_bounds
 from fe_opt.reduced.reduced_functional import ReducedFunctional
@@ -38,15 +39,21 @@ class TaylorResult:
     passed: bool
 
     def __str__(self) -> str:
-        rates = [
-            f"{name} rate {'exact to round-off' if rate == math.inf else f'{rate:.2f}'} "
-            f"(expected {expected})"
-            for name, rate, expected in (
+        rates = [f"{name} rate {seen} (expected {order})" for name, seen, order in self._rates()]
+        return f"Taylor test {'passed' if self.passed else 'FAILED'}: {', '.join(rates)}"
+
+    def _repr_html_(self) -> str:
+        verdict = f"Taylor test {'passed' if self.passed else 'FAILED'}"
+        return html_table(self._rates(), [verdict, "rate", "expected"])
+
+    def _rates(self) -> list[tuple[str, str, int]]:
+        return [
+            (name, "exact to round-off" if rate == math.inf else f"{rate:.2f}", order)
+            for name, rate, order in (
                 ("gradient", self.gradient_rate, 2),
                 ("Hessian", self.hessian_rate, 3),
             )
         ]
-        return f"Taylor test {'passed' if self.passed else 'FAILED'}: {', '.join(rates)}"
 
 
 def taylor_test(

@@ -14,7 +14,7 @@ from dolfinx import mesh as meshing
 
 import fe_opt as fo
 from fe_opt.meshes.box import unit_box
-from fe_opt.output.cellwise import LagrangeCopy, as_lagrange, split_mixed
+from fe_opt.output.cellwise import LagrangeCopy, split_mixed
 from fe_opt.output.paraview import VTKSeries
 from fe_opt.output.sampling import sample_cells, sample_slice, sample_surface
 
@@ -108,7 +108,7 @@ FLAT = {
 @pytest.mark.parametrize("kind", FLAT)
 def test_file_and_sample_hold_the_field(kind, shared_path):
     mesh, element, formula, size = FLAT[kind]
-    function = as_lagrange("field", interpolated(mesh(), element, formula), [])
+    function = LagrangeCopy("field", interpolated(mesh(), element, formula), []).update()
     write_vtk(shared_path / "field.pvd", function)
     sample = COMM.bcast(sample_cells(function))
 
@@ -124,7 +124,7 @@ def test_file_and_sample_hold_the_field(kind, shared_path):
     [("cube", ("Lagrange", 3), cubic), ("simplex", ("N2curl", 1), swirl_3d)],
 )
 def test_solids_show_their_surface_and_a_slice(cell, element, formula):
-    function = as_lagrange("field", interpolated(box(3, cell), element, formula), [])
+    function = LagrangeCopy("field", interpolated(box(3, cell), element, formula), []).update()
     surface = COMM.bcast(sample_surface(function))
     assert_sample_holds(surface, formula)
     assert measure_of(surface) == pytest.approx(6)
@@ -136,7 +136,7 @@ def test_solids_show_their_surface_and_a_slice(cell, element, formula):
 
 
 def test_slice_through_cells():
-    function = as_lagrange("v", interpolated(box(3), ("Lagrange", 1, (3,)), swirl_3d), [])
+    function = LagrangeCopy("v", interpolated(box(3), ("Lagrange", 1, (3,)), swirl_3d), []).update()
     sample = COMM.bcast(sample_slice(function, 0, 0.3))
     assert_sample_holds(sample, swirl_3d, rest=0.3)
     assert measure_of(sample) == pytest.approx(1)
@@ -153,7 +153,9 @@ def test_mixed_functions_are_split_and_expressions_interpolated():
     for (name, field), formula in zip(
         fields, [swirl, cubic, lambda x: -4 * x[0] * x[1]], strict=True
     ):
-        assert_sample_holds(COMM.bcast(sample_cells(as_lagrange(name, field, []))), formula)
+        assert_sample_holds(
+            COMM.bcast(sample_cells(LagrangeCopy(name, field, []).update())), formula
+        )
 
 
 def test_copies_follow_the_parts_of_a_mixed_function():
@@ -171,13 +173,13 @@ def test_symmetric_tensors_get_all_their_components():
     element = basix.ufl.element("DG", "triangle", 0, shape=(2, 2), symmetry=True)
     function = fem.Function(fem.functionspace(box(2, "simplex"), element))
     function.x.array.reshape(-1, 3)[:] = [1, 2, 3]
-    sample = COMM.bcast(sample_cells(as_lagrange("stress", function, [])))
+    sample = COMM.bcast(sample_cells(LagrangeCopy("stress", function, []).update()))
     assert np.allclose(sample.values, [1, 2, 2, 3])
 
 
 def test_long_vectors_are_written_by_component(shared_path):
     function = interpolated(box(2), ("Lagrange", 1, (4,)), matrix)
-    write_vtk(shared_path / "c.pvd", as_lagrange("c", function, []))
+    write_vtk(shared_path / "c.pvd", LagrangeCopy("c", function, []).update())
     COMM.barrier()
     points, values = read_vtk(shared_path / "c.pvd", "c_3")
     np.testing.assert_allclose(values[:, 0], 1 + points[:, 0])
@@ -186,7 +188,7 @@ def test_long_vectors_are_written_by_component(shared_path):
 @pytest.mark.parametrize("element", [("DG", 0), basix.ufl.quadrature_element("triangle", degree=3)])
 def test_cell_values_and_quadrature_values_become_cell_data(element, shared_path):
     function = interpolated(box(2, "simplex"), element, lambda x: x[0] + 2 * x[1])
-    write_vtk(shared_path / "c.pvd", as_lagrange('<a & "b">', function, []))
+    write_vtk(shared_path / "c.pvd", LagrangeCopy('<a & "b">', function, []).update())
     COMM.barrier()
     midpoints, values = read_vtk(shared_path / "c.pvd", '<a & "b">')
     np.testing.assert_allclose(values[:, 0], midpoints @ [1, 2, 0])
@@ -195,4 +197,4 @@ def test_cell_values_and_quadrature_values_become_cell_data(element, shared_path
 def test_an_expression_on_two_meshes_is_refused():
     first, second = (interpolated(box(2), ("Lagrange", 1), cubic) for _ in range(2))
     with pytest.raises(fo.ProblemError, match="'gap' must be defined on exactly one mesh"):
-        as_lagrange("gap", first - second, [])
+        LagrangeCopy("gap", first - second, []).update()

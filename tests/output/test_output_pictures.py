@@ -6,24 +6,19 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from matplotlib import colormaps
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from pixels import colours_at
 
 from fe_opt.meshes.box import unit_box
-from fe_opt.output.cellwise import as_lagrange
+from fe_opt.output.cellwise import LagrangeCopy
 from fe_opt.output.pictures import field_figure, field_views, history_figure, save_png
 
 
 def figure_of(mesh, element, formula, name="u"):
     function = fem.Function(fem.functionspace(mesh, element))
     function.interpolate(formula)
-    return field_figure(name, MPI.COMM_WORLD.bcast(field_views(as_lagrange(name, function, []))))
-
-
-def colours_at(figure, ax, points):
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    columns, rows = ax.transData.transform(points).astype(int).T
-    return np.asarray(canvas.buffer_rgba())[-1 - rows, columns] / 255
+    return field_figure(
+        name, MPI.COMM_WORLD.bcast(field_views(LagrangeCopy(name, function, []).update()))
+    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

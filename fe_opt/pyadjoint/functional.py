@@ -1,0 +1,52 @@
+"""A reduced functional as pyadjoint's drivers expect it."""
+
+from typing import Any
+
+import pyadjoint
+from pyadjoint.tape import set_working_tape
+
+from fe_opt.pyadjoint.block import CostBlock
+from fe_opt.pyadjoint.control_value import ControlValue, require_reduced
+from fe_opt.pyadjoint.ports import Port
+from fe_opt.reduced import reduced_functional
+from fe_opt.reduced.bounds import read_bounds
+
+
+class ReducedFunctional(pyadjoint.ReducedFunctional):
+    """An `fe_opt.ReducedFunctional` for pyadjoint's `taylor_test`, `minimize` and `TAOSolver`.
+
+    It takes and returns a `ControlValue`, or a list of them if there are several controls.
+    Calling it writes them into the controls and solves. It has a tape of its own, and answers for
+    the present values of all data. Collective.
+
+    Attributes:
+        lower: The controls' lower bounds, as a list. pyadjoint heeds them only if given them.
+        upper: Likewise.
+    """
+
+    def __init__(self, reduced: reduced_functional.ReducedFunctional) -> None:
+        require_reduced(reduced)
+        space, tape = reduced._space, pyadjoint.Tape()
+        ports = [Port(space, b, ControlValue(reduced, b.variable)) for b in space.blocks]
+        if pyadjoint.get_working_tape() is None:  # pyadjoint's SciPy driver counts on one
+            set_working_tape(pyadjoint.Tape())
+        was_recording = pyadjoint.annotate_tape()
+        pyadjoint.continue_annotation()
+        try:
+            with set_working_tape(tape):
+                cost = CostBlock(reduced, ports).evaluate()
+        finally:
+            if not was_recording:
+                pyadjoint.pause_annotation()
+        controls = [pyadjoint.Control(port.taped) for port in ports]
+        super().__init__(cost, controls if len(controls) > 1 else controls[0], tape=tape)
+        self.lower, self.upper = (
+            [port.taped._holding(bounds[port.block.slice]) for port in ports]
+            for bounds in read_bounds(space)
+        )
+
+    def hessian(self, m_dot: Any, *arguments: Any, **keywords: Any) -> Any:
+        """As pyadjoint's, but `derivative` need not be called first."""
+        if self.functional.block_variable.adj_value is None:
+            self.derivative()
+        return super().hessian(m_dot, *arguments, **keywords)
