@@ -31,6 +31,8 @@ def plain_legend(
 def label_axes(ax: Any, names: str) -> None:
     """Name the axes after the coordinates that they show."""
     ax.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
+    if len(names) == 2:  # Axes that are to scale shrink after their ticks have been chosen.
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
 
 
 def frame_in_space(ax: Any, points: Array) -> None:
