@@ -22,7 +22,8 @@ PUBLISHED = {
     "FSI2": (1.93, (12.70e-3, 81.6e-3, 77.65, 237.8)),
     "FSI3": (5.46, (2.72e-3, 34.99e-3, 27.74, 153.91)),
 }
-LONG_CASES = [{"case": "FSI2"}, {"case": "FSI3"}]
+# The shift damps FSI3 just enough for its smallest amplitude to miss.
+LONG_CASES = [{"case": "FSI2"}, {"case": "FSI3", "scheme": "crank-nicolson"}]
 
 
 def build(

@@ -83,6 +83,8 @@ def _detect(path: Path, content: bytes) -> str:
     for name, module in _RECOGNISED.items():
         if module.recognises(content):
             return name
+    if re.search(rb"<VTKFile[^>]*(PUnstructuredGrid|Collection)", content[:2000]):
+        raise InputError("it only lists pieces: name a .vtu file that holds the whole mesh")
     if re.search(rb"<VTKFile[^>]*UnstructuredGrid", content[:2000]):
         return "vtu"
     fitting = through_meshio.formats(path)

@@ -202,3 +202,34 @@ def test_a_mesh_that_cannot_fit_is_refused_at_once(monkeypatch):
     monkeypatch.setattr("fe_opt.domain.limits._memory", lambda: 8e9)
     with pytest.raises(fo.ProblemError, match=r"needs over .* GB of memory"):
         unit_box(2, 32, refine=8)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "ending", [".msh", ".mdpa", ".ply", ".stl", ".post", ".dat", ".node", ".wkt", ".vtk", ".mesh"]
+)
+def test_a_truncated_file_for_meshio_neither_hangs_nor_loses_cells(tmp_path, ending):
+    path = tmp_path / f"whole{ending}"
+    grid = unit_box(3 if ending == ".node" else 2, 2, cell="simplex").mesh.geometry
+    cells = grid.dofmaps[0].astype(int)
+    kind = "tetra" if ending == ".node" else "triangle"
+    meshio.write_points_cells(path, grid.x, [(kind, cells)])
+    assert len(fo.read_mesh(path).mesh.geometry.dofmaps[0]) == len(cells)
+    content = path.read_bytes()
+    for length in np.linspace(1, len(content) - 50, 40).astype(int):
+        path.write_bytes(content[:length])
+        with pytest.raises(fo.InputError, match="whole"):
+            fo.read_mesh(path)
+
+
+def test_the_vtu_of_dolfinx_is_read_unless_it_is_a_piece(shared_path):
+    with io.VTKFile(WORLD, shared_path / "box.pvd", "w") as file:
+        file.write_mesh(unit_box(2, 4, length=3).mesh)
+    WORLD.barrier()
+    with pytest.raises(fo.InputError, match="only lists pieces"):
+        fo.read_mesh(shared_path / "box.pvd")
+    if WORLD.size == 1:
+        assert size(fo.read_mesh(shared_path / "box_p0_000000.vtu").dx()) == approx(9)
+    else:
+        with pytest.raises(fo.InputError, match="one rank's piece"):
+            fo.read_mesh(shared_path / "box_p0_000000.vtu")

@@ -25,7 +25,7 @@ def test_sides_have_their_names(dimension, cell):
     assert domain.mesh.topology.index_map(0).size_global == 3**dimension
 
 
-@pytest.mark.parametrize(("refine", "cause"), [(-3, "no cell"), (10**6, "more cells")])
+@pytest.mark.parametrize(("refine", "cause"), [(-3, "no cell"), (10**6, "32-bit indices")])
 def test_absurd_refinement_is_refused(refine, cause):
     with pytest.raises(fo.ProblemError, match=cause):
         unit_box(2, 4, refine=refine)

@@ -11,6 +11,7 @@ import numpy as np
 
 from fe_opt.domain.formats import vtk_order
 from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.meshio_input import meshio_input
 from fe_opt.errors import InputError
 
 _SHAPES = {
@@ -40,6 +41,8 @@ def formats(path: Path | None = None) -> list[str]:
 def read(path: Path, format: str, tags: str | None) -> Description:
     """The mesh. Named sets of cells become groups if no array tags them."""
     mesh = _read(path, format)
+    if any(np.any(ghosts) for ghosts in mesh.cell_data.get("vtkGhostType", ())):
+        raise InputError("it is one rank's piece of a mesh: write the whole as XDMF")
     sizes = [len(each.data) for each in mesh.cells]
     arrays = {
         k: np.concatenate(v) for k, v in mesh.cell_data.items() if [*map(len, v)] == sizes and v
@@ -61,9 +64,14 @@ def _read(path: Path, format: str) -> Any:
             contextlib.redirect_stdout(said),
             contextlib.redirect_stderr(said),
             warnings.catch_warnings(),
+            meshio_input(path, format) as source,
         ):
             warnings.simplefilter("ignore")
-            mesh = meshio.read(path, format)
+            mesh = meshio.read(source, format)
+    except ImportError as error:
+        raise InputError(
+            f"for the format {format}, meshio needs {error.name}: install it"
+        ) from None
     except (Exception, SystemExit) as error:  # It prints the cause, and exits.
         cause = (
             said.getvalue().split("Error:")[0].strip()
