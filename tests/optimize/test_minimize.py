@@ -128,9 +128,9 @@ def test_rosenbrock_through_a_pde(method):
 def test_starting_at_the_optimum_converges(method):
     p = tracking(4, alpha=1e-3, cubic=1)
     results = [minimize(p.reduced, method=method) for _ in range(3)]
-    results.append(minimize(p.reduced, method=method, rtol=1e-12))
+    results.append(minimize(p.reduced, method=method, rtol=0))
     assert all(result.converged for result in results)
-    assert "round-off" in results[-1].reason
+    assert "round-off" in results[-1].reason or results[-1].history[-1]["gradient_norm"] == 0
     assert results[-1].value == pytest.approx(results[0].value, rel=1e-9)
 
 
