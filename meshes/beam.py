@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import mesh as meshing
 
 import fe_opt as fo
-from fe_opt.meshes.generate import refined
+from fe_opt.meshes._sizes import refined
 
 
 def half_beam(

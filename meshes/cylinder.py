@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 import fe_opt as fo
-from fe_opt.meshes.blocks import Cell, Circle, Marker, grid, mesh_blocks, ring
+from fe_opt.meshes._blocks import Cell, Circle, Marker, grid, mesh_blocks, ring
 
 LENGTH, HEIGHT, CYLINDER = 2.2, 0.41, Circle((0.2, 0.2), 0.05)
 

@@ -1,7 +1,7 @@
 """Discs and rings. Each function is collective."""
 
 import fe_opt as fo
-from fe_opt.meshes.blocks import Block, Circle, mesh_blocks, ring
+from fe_opt.meshes._blocks import Block, Circle, mesh_blocks, ring
 
 _CORNERS = range(45, 406, 90)
 

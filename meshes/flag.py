@@ -7,8 +7,9 @@ from typing import Any
 from mpi4py import MPI
 
 import fe_opt as fo
-from fe_opt.meshes.blocks import Circle
-from fe_opt.meshes.generate import generate, refined
+from fe_opt.meshes._blocks import Circle
+from fe_opt.meshes._sizes import refined
+from fe_opt.meshes.generate import generate
 
 LENGTH, HEIGHT, CYLINDER = 2.5, 0.41, Circle((0.2, 0.2), 0.05)
 
@@ -21,7 +22,7 @@ def flag_channel(*, refine: int = 0, comm: MPI.Comm = MPI.COMM_WORLD) -> fo.Doma
     `walls`, of which 0.5 < x < 0.6 are `bottom_slot` and `top_slot` instead. Collective.
     """
     scale = 32 / refined(32, refine, blocks=2)
-    domain = generate(lambda model: _draw(model, scale), comm, order=2)
+    domain = generate(lambda model: _draw(model, scale), comm=comm, order=2)
     domain.curves |= dict.fromkeys(("cylinder", "root"), CYLINDER.project)
     return domain
 

@@ -1,6 +1,5 @@
-"""What all generated meshes share: a quiet gmsh, and the meaning of `refine`."""
+"""Plane meshes straight from gmsh, without a file."""
 
-import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -8,20 +7,13 @@ from typing import Any
 from mpi4py import MPI
 
 import fe_opt as fo
-from fe_opt.domain.limits import require_room
 from fe_opt.domain.read import from_gmsh
 from fe_opt.parallel import on_root
 
 
-def refined(cells: int, refine: int, blocks: float) -> int:
-    """`cells` · 2^`refine`, for each side of the `blocks` squares of a plane mesh."""
-    if cells < 1 or math.log2(cells) + refine < 0:
-        raise fo.ProblemError(f"{cells} cells a side with refine = {refine} leave no cell.")
-    require_room(blocks * 4.0 ** min(math.log2(cells) + refine, 99), MPI.COMM_WORLD.size)
-    return round(cells * 2.0**refine)
-
-
-def generate(draw: Callable[[Any], None], comm: MPI.Comm, *, order: int = 1) -> fo.Domain:
+def generate(
+    draw: Callable[[Any], None], *, order: int = 1, comm: MPI.Comm = MPI.COMM_WORLD
+) -> fo.Domain:
     """Mesh, on rank 0, the plane geometry that `draw` puts into a `gmsh.model`. Collective.
 
     A gmsh session that the user has open is left as it was.

@@ -3,7 +3,7 @@
 from math import isclose
 
 import fe_opt as fo
-from fe_opt.meshes.blocks import Cell, Circle, Marker, mesh_blocks, ring
+from fe_opt.meshes._blocks import Cell, Circle, Marker, mesh_blocks, ring
 
 
 def holed_square(

@@ -1,7 +1,7 @@
 """Rectangles of two materials. Each function is collective."""
 
 import fe_opt as fo
-from fe_opt.meshes.blocks import Marker, grid, mesh_blocks
+from fe_opt.meshes._blocks import Marker, grid, mesh_blocks
 
 
 def channel(cells: int, *, refine: int = 0) -> fo.Domain:

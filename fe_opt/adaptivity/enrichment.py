@@ -54,7 +54,7 @@ class Enrichment:
         return PDE(
             [self._form(form, state) for form, state in zip(blocks, pde.states, strict=True)],
             [self.twins[state] for state in pde.states],
-            [each._restated(self.space(each.space), self.expression) for each in conditions],
+            [each._restated(self.space(each._space), self.expression) for each in conditions],
             petsc_options=options.petsc_options,
             adjoint_petsc_options=options.adjoint_petsc_options,
             nullspace=[self._mode(mode) for mode in modes if mode is not None] or None,

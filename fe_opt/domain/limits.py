@@ -7,8 +7,8 @@ from pathlib import Path
 from fe_opt.errors import ProblemError
 
 _MOST_CELLS = 2**28
-# The least that making a mesh and solving a scalar problem on it has been seen to take.
-_BYTES_A_CELL = 500
+# A little under what a mesh and a Poisson solve of degree 1 take: 390 in 3D, 750 in 2D.
+_BYTES_A_CELL = 350
 
 
 def require_room(cells: float, ranks: int = 1) -> None:

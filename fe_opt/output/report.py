@@ -23,7 +23,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; vertical-align: top; padding: .15rem 1.2rem .15rem .4rem; }
 tr:nth-child(even) { background: #f3f4f6; }
 section { overflow-x: auto; }
-img { max-width: 100%; max-height: 22rem; vertical-align: top; }
+img { max-width: 100%; zoom: 0.72; vertical-align: top; }
 p { padding: .5rem .8rem; border-left: 4px solid; white-space: pre-wrap; }
 .good { background: #e8f5e9; border-color: #2e7d32; }
 .bad { background: #fdecea; border-color: #c62828; }

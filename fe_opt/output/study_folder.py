@@ -14,7 +14,7 @@ _DOCUMENT, _TABLE, _PICTURE = "study.json", "study.csv", "study.png"
 
 
 class StudyFolder(Folder):
-    """By default the first free one of `runs/<name>-study-001`, `-002`, ..."""
+    """By default the next one of `runs/<name>-study-001`, `-002`, ..."""
 
     def __init__(self, comm: MPI.Comm, name: str, path: Path | None = None) -> None:
         super().__init__(comm, f"{name}-study", path, (_DOCUMENT, _TABLE, _PICTURE))

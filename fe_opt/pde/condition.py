@@ -22,7 +22,7 @@ class Condition:
                 f"{type(self).__name__} takes the function space first; "
                 f"it got a {type(space).__name__}."
             )
-        self.space = space
+        self._space = space
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
         """What it says of the states. Collective."""

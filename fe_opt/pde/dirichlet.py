@@ -33,16 +33,16 @@ class Dirichlet(Condition):
 
     def __init__(self, space: fem.FunctionSpace, value: Any, *, on: Where = None) -> None:
         super().__init__(space)
-        self.value = as_expression(space, value, "The value of a Dirichlet condition")
+        self._value = as_expression(space, value, "The value of a Dirichlet condition")
         self._support, self._on = find_support(space, on), on
         self._formula = value if callable(value) and not isinstance(value, Expr) else None
 
     def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
-        return Dirichlet(space, self._formula or rewrite(self.value), on=self._on)
+        return Dirichlet(space, self._formula or rewrite(self._value), on=self._on)
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
-        block = block_of(self.space._cpp_object, layout.spaces, "a Dirichlet condition")
-        return Prescription(block, self.space, self.value, self._support)
+        block = block_of(self._space._cpp_object, layout.spaces, "a Dirichlet condition")
+        return Prescription(block, self._space, self._value, self._support)
 
 
 def resolve_native(condition: fem.DirichletBC, spaces: list[fem.FunctionSpace]) -> Prescription:

@@ -63,7 +63,7 @@ class Tie(Condition):
         return Tie(space, rewrite(self._value), on=self._on, at=self._at)
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
-        block = block_of(self.space._cpp_object, layout.spaces, "a Tie")
+        block = block_of(self._space._cpp_object, layout.spaces, "a Tie")
         state = layout.variables[block]
         value = expand(resolve_views(self._value, state))
         if degrees(value, [state])[1] != 1:
@@ -76,10 +76,10 @@ class Tie(Condition):
             raise ProblemError(f"The weights of a Tie are fixed, and cannot hold {label(weight)}.")
         return Prescription(
             block,
-            self.space,
+            self._space,
             substitute(value, {state: ufl.zero(state.ufl_shape)}),
             self._support,
-            _sources(workspace, state, self.space, linear, self._support, self._at),
+            _sources(workspace, state, self._space, linear, self._support, self._at),
             follows_geometry=bool(find(linear, (ufl.classes.GeometricQuantity, ufl.classes.Grad))),
         )
 
@@ -104,8 +104,8 @@ class Periodic(Condition):
         return Periodic(space, self._shift)
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
-        block = block_of(self.space._cpp_object, layout.spaces, "a Periodic condition")
-        state, space, shift = layout.variables[block], self.space, self._shift[:, None]
+        block = block_of(self._space._cpp_object, layout.spaces, "a Periodic condition")
+        state, space, shift = layout.variables[block], self._space, self._shift[:, None]
         value = expand(part_of(state, space))
         sources = _sources(
             workspace, state, space, value, self._support, lambda x: x[: len(shift)] - shift

@@ -49,11 +49,11 @@ class VariableDegree(Condition):
 
     def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
         richer = copy.copy(self)
-        richer.space, richer._degrees = space, self._degrees + 1
+        richer._space, richer._degrees = space, self._degrees + 1
         return richer
 
     def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
-        space, mesh = self.space, self.space.mesh
+        space, mesh = self._space, self._space.mesh
         block = block_of(space._cpp_object, layout.spaces, "a VariableDegree")
         entries = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0)), *self._entries()]
         tied, sources, weights = (
@@ -66,11 +66,11 @@ class VariableDegree(Condition):
 
     def _entries(self) -> Iterator[tuple[np.ndarray, ...]]:
         """Local positions of tied dofs and their sources, with weights. One cell gives each."""
-        mesh, element = self.space.mesh, self.space.ufl_element()
+        mesh, element = self._space.mesh, self._space.ufl_element()
         cells = everywhere(mesh, mesh.topology.dim, ghosts=False)
         shape = (len(cells), element.basix_element.dim, element.block_size)
         dofs, numbers = (
-            cell_dofs(self.space, cells).reshape(shape),
+            cell_dofs(self._space, cells).reshape(shape),
             mesh.topology.original_cell_index,
         )
         for dim in range(1, mesh.topology.dim + 1):

@@ -20,7 +20,7 @@ class AdaptiveProblem:
     `error_estimate`, `unknowns` and, given a `reference`, `effectivity`.
 
     Args:
-        state: Takes the domain, or the domains, and returns a steady `Problem`.
+        build: Takes the domain, or the domains, and returns a steady `Problem`.
         domain: As for `adapt`.
         goal: The name of the quantity whose error is estimated. An optimisation's is its cost.
         references: Further ones, for the added quantities too.
@@ -29,7 +29,7 @@ class AdaptiveProblem:
 
     def __init__(
         self,
-        state: Callable[..., Problem],
+        build: Callable[..., Problem],
         domain: Domain | Sequence[Domain],
         *,
         goal: str | None = None,
@@ -45,7 +45,7 @@ class AdaptiveProblem:
             raise ProblemError("An AdaptiveProblem needs a `tolerance`.")
         self._own = references or {}
         check_entries("references", self._own, "a Reference", lambda e: isinstance(e, Reference))
-        self._state, self._goal, self._settings = state, goal, settings
+        self._build, self._goal, self._settings = build, goal, settings
         self._domains = tuple(domain) if isinstance(domain, list | tuple) else (domain,)
         self._latest = self._stated(*self._domains)
 
@@ -112,7 +112,7 @@ class AdaptiveProblem:
         return found
 
     def _stated(self, *domains: Domain) -> Problem:
-        problem = self._state(*domains)
+        problem = self._build(*domains)
         if not isinstance(problem, Problem) or problem.procedure is not None:
             raise ProblemError(
                 "An AdaptiveProblem takes a function that returns a Problem without a procedure; "

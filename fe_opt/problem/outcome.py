@@ -19,9 +19,9 @@ class Outcome:
     """How solving a `Problem` went. With several stages, the last one decides `converged`.
 
     Attributes:
-        recorded: Quantities that the solve adds by itself, and those that a procedure returns.
+        _recorded: Quantities that the solve adds by itself, and those that a procedure returns.
         series: Of a transient problem, arrays with an entry for each time; `time` is the first.
-        along: The values of the quantities that are functionals of the trajectory.
+        _along: The values of the quantities that are functionals of the trajectory.
     """
 
     converged: bool = False
@@ -29,9 +29,9 @@ class Outcome:
     result: Any = None
     history: History = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)
-    recorded: dict[str, Any] = field(default_factory=dict)
+    _recorded: dict[str, Any] = field(default_factory=dict)
     series: dict[str, Array] = field(default_factory=dict)
-    along: dict[str, float] = field(default_factory=dict)
+    _along: dict[str, float] = field(default_factory=dict)
 
 
 def solve_steady(pde: PDE, outcome: Outcome, options: Mapping[str, Any]) -> History:
@@ -61,6 +61,6 @@ def solve_optimum(
         reduced.value()
     result = outcome.result = minimize(reduced, **options)
     outcome.converged, outcome.reason = bool(result.converged), result.reason
-    outcome.recorded["objective"] = result.value
-    outcome.recorded.setdefault("initial_objective", result.history[0]["objective"])
+    outcome._recorded["objective"] = result.value
+    outcome._recorded.setdefault("initial_objective", result.history[0]["objective"])
     return result.history

@@ -144,7 +144,7 @@ class Problem:
             is_saved = checkpoints and not (self.optimises or self.procedure)
             file = checkpoints / "time.zip" if checkpoints and is_saved else None
             with deferring_signals() if file else contextlib.nullcontext():
-                outcome.series, outcome.along = course.follow(at_each_time, file)
+                outcome.series, outcome._along = course.follow(at_each_time, file)
 
         def solve_once(**overrides: Any) -> Any:
             self._check_options(overrides)
@@ -168,7 +168,7 @@ class Problem:
             solve_once()
         else:
             extra = self.procedure(solve_once)
-            outcome.recorded.update(extra if isinstance(extra, Mapping) else {})
+            outcome._recorded.update(extra if isinstance(extra, Mapping) else {})
         if not histories:
             raise ProblemError("The procedure never called the `solve` that it was given.")
         if self._is_transient and self.optimises:
@@ -183,10 +183,10 @@ class Problem:
 
     def measure(self, outcome: Outcome) -> dict[str, Value]:
         """The quantities, as plain numbers and lists, right after `solve`. Collective."""
-        values = dict(outcome.recorded)
+        values = dict(outcome._recorded)
         for name, quantity in self.quantities.items():
             if not is_function(quantity):
-                values[name] = outcome.along.get(name, quantity)
+                values[name] = outcome._along.get(name, quantity)
             elif takes(quantity, 1):
                 values[name] = quantity(outcome.result)
             else:

@@ -18,7 +18,7 @@ type Pair = tuple[Any, Any]  # The imaginary part is None where the node is plai
 _LINEAR = (classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.Restricted)
 
 
-def as_complex(pair: classes.Expr) -> classes.Expr:
+def as_complex(pair: classes.Expr, /) -> classes.Expr:
     """re + i·im, for a Function, test function or Constant that holds both parts.
 
     Its element is either of shape (2, ...), or a mixed element of two equal ones.
@@ -38,7 +38,7 @@ def as_complex(pair: classes.Expr) -> classes.Expr:
     return parts[0] + 1j * parts[1]
 
 
-def real_part(symbolic: Any) -> Any:
+def real_part(symbolic: Any, /) -> Any:
     """The real part of a form or expression that holds complex numbers, in real UFL.
 
     Of a residual whose test function is `as_complex(v)`, it is the whole equation.
@@ -46,7 +46,7 @@ def real_part(symbolic: Any) -> Any:
     return _part(symbolic, 0)
 
 
-def imag_part(symbolic: Any) -> Any:
+def imag_part(symbolic: Any, /) -> Any:
     """The imaginary part of a form or expression, in real UFL."""
     return _part(symbolic, 1)
 

@@ -13,7 +13,7 @@ from ufl import dx, grad, inner
 import fe_opt as fo
 from fe_opt.adaptivity.marking import Marking
 from fe_opt.cli.problem_file import ProblemFile
-from fe_opt.meshes.blocks import grid, mesh_blocks
+from fe_opt.meshes._blocks import grid, mesh_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore:adapt stopped short")
 

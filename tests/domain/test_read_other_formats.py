@@ -55,7 +55,7 @@ _far_S2, S2
 
 
 @pytest.mark.parametrize(
-    "encode", [str.encode, lambda text: text.replace("\n", "\r\n").encode("utf-8-sig")]
+    "encode", [str.encode, lambda text: text.replace("\n", " \r\n").encode("utf-8-sig")]
 )
 def test_abaqus_sets_and_surfaces_become_tags(shared_path, encode):
     domain = read(shared_path, encode(ABAQUS), "pièce 1.INP")

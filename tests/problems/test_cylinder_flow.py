@@ -1,7 +1,5 @@
 """The cylinder's mesh against its geometry, and its flow against the published benchmark."""
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 
@@ -45,7 +43,7 @@ def test_a_faulty_drawing_raises_on_all_ranks_and_closes_gmsh():
     import gmsh
 
     with pytest.raises(ZeroDivisionError):
-        generate(lambda model: 1 / 0, MPI.COMM_WORLD)
+        generate(lambda model: 1 / 0)
     assert not gmsh.isInitialized()
 
 

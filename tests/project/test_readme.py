@@ -1,6 +1,7 @@
 """The README's example, on its own mesh and on a 3D one, checked with DOLFINx alone."""
 
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -46,15 +47,19 @@ def owned_entries(form):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_example_meets_its_optimality_conditions(dimension, shared_path, monkeypatch):
     assert len(EXAMPLE.splitlines()) <= 20
-    if dimension == 3 and WORLD.rank == 0:
+    if WORLD.rank == 0:
         (shared_path / "meshes").mkdir()
-        write_block(shared_path / "meshes" / "plate.msh")
-    monkeypatch.chdir(ROOT if dimension == 2 else shared_path)
+        if dimension == 3:
+            write_block(shared_path / "meshes/plate.msh")
+        else:
+            shutil.copy(ROOT / "meshes/plate.msh", shared_path / "meshes")
+    monkeypatch.chdir(shared_path)
     names = {}
     exec(EXAMPLE, names)
     domain, V, u, q, v, F, J = (names[name] for name in ("domain", "V", "u", "q", "v", "F", "J"))
     assert domain.mesh.topology.dim == dimension
     assert names["result"].converged
+    assert (shared_path / "heating.png").exists()
     assert names["result"].value == pytest.approx(integral(J))
 
     rim = fem.locate_dofs_topological(V, dimension - 1, domain.boundary("rim").facets)

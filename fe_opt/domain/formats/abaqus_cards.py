@@ -90,7 +90,7 @@ class Card:
 def cards(content: bytes) -> Iterator[Card]:
     """Those of a file, in order."""
     text = re.sub(rb"(?m)^[ \t]*\*\*.*", b"", unix_lines(content))
-    parts, line = re.split(rb"(?m)^[ \t]*\*(.*(?:(?<=,)\n(?=[^\n*]*=).*)*)", text), 1
+    parts, line = re.split(rb"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?=[^\n*]*=))*.*)", text), 1
     for before, heading, body in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
         line += before.count(b"\n")
         keyword, *options = _words(heading) or [""]

@@ -6,7 +6,7 @@ from fe_opt.domain.formats.description import Block
 from fe_opt.errors import InputError
 from fe_opt.parallel import Indices
 
-# type: (shape, degree, nodes)
+# By gmsh's number: the shape, the degree and the number of nodes.
 _SUPPORTED = {
     15: ("point", 1, 1),
     1: ("interval", 1, 2),

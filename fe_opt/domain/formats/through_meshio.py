@@ -6,6 +6,7 @@ import re
 import warnings
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -79,11 +80,22 @@ def _read(path: Path, format: str) -> Any:
             else repr(error)
         )
         raise InputError(
-            f"it is truncated, or no valid {format} file ({cause or 'says meshio'})"
+            f"it is truncated, or no valid {format} file ({cause or _xml_fault(path)})"
         ) from None
     if "cannot handle" in said.getvalue():
         raise InputError(f"meshio would skip some of it: {' '.join(said.getvalue().split())}")
     return mesh
+
+
+def _xml_fault(path: Path) -> str:
+    """meshio keeps this one to itself."""
+    content = path.read_bytes().lstrip()
+    try:
+        if content.startswith(b"<"):
+            ElementTree.fromstring(content)
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        return f"as XML: {error}"
+    return "says meshio"
 
 
 def _block(kind: str, nodes: Any) -> Block:

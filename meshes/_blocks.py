@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fe_opt as fo
-from fe_opt.meshes.generate import generate, refined
+from fe_opt.meshes._sizes import refined
+from fe_opt.meshes.generate import generate
 
 type Point = tuple[float, float]
 type Block = Sequence[Point]
@@ -78,7 +79,9 @@ def mesh_blocks(
         order: That of the geometry, 1 or 2.
     """
     count = refined(cells, refine, blocks=sum(map(len, regions.values())))
-    domain = generate(lambda model: _draw(model, regions, facets, count, cell), comm, order=order)
+    domain = generate(
+        lambda model: _draw(model, regions, facets, count, cell), comm=comm, order=order
+    )
     domain.curves |= {tag: test.project for tag, test in facets.items() if isinstance(test, Circle)}
     return domain
 
