@@ -19,6 +19,7 @@ from fe_opt.domain.submesh import parent_link
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.optimize.minimize import minimize
 from fe_opt.parallel import Array, anywhere
+from fe_opt.pde.tie import Periodic, Tie
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
 
@@ -37,6 +38,7 @@ class Level:
         pde = steady_pde_of(self.subject, self.goal, indicator)
         is_reduced = isinstance(self.subject, ReducedFunctional)
         controls = [each.variable for each in self.subject.controls] if is_reduced else []
+        self._conditions = pde._chain.bcs
         self.variables = [*pde.states, *controls]
         self.unknowns = pde.unknowns + sum(map(count_values, controls))
         homes = [u.function_space.ufl_domain() for u in pde.states]
@@ -79,8 +81,14 @@ class Level:
         """The domains of the next level. One that has no marked cell stays."""
         comm, sizes = self.domains[0].mesh.comm, [_on_cells(estimate, d) for d in self.domains]
         flags = marking.flags(comm, sizes, self.domains[0].mesh.topology.dim)
+        if marking.is_local and any(isinstance(c, Tie) and c._at for c in self._conditions):
+            raise ProblemError(
+                "Local refinement would mesh the two sides of a Tie with `at` differently, and "
+                'spoil the solution. Use Periodic, or marking="uniform".'
+            )
+        shifts = [each._shift for each in self._conditions if isinstance(each, Periodic)]
         return tuple(
-            refine(domain, marked if marking.is_local else None)
+            refine(domain, marked if marking.is_local else None, periodic=shifts)
             if anywhere(comm, marked.any())
             else domain
             for domain, marked in zip(self.domains, flags, strict=True)

@@ -42,11 +42,12 @@ def halved(whole: WholeMesh) -> Children:
     return _tiled(whole.shape, np.arange(len(whole.cells)), pattern)
 
 
-def bisected(whole: WholeMesh, marked: Flags) -> Children:
+def bisected(whole: WholeMesh, marked: Flags, shifts: Array) -> Children:
     """Simplices, each cut across its longest edge until all edges of the marked ones are halved.
 
     This is Rivara's method. How a cell is cut depends on that cell alone, so all meshes from one
-    root are nested. That does not hold for the refinement of DOLFINx.
+    root are nested. That does not hold for the refinement of DOLFINx. Sides that are one of the
+    `shifts` apart are cut alike.
     """
     cell, points = basix.CellType[whole.shape], whole.points
     ends, skew = np.array(basix.topology(cell)[1]), _SKEW[: points.shape[1], : points.shape[1]]
@@ -57,6 +58,9 @@ def bisected(whole: WholeMesh, marked: Flags) -> Children:
     while True:
         edges = _edge_keys(vertices[:, ends])
         rows = np.flatnonzero(np.isin(edges, np.append(wanted, cut)).any(axis=1))
+        if len(rows) == 0 and len(shifts):
+            wanted = _facing(np.unique(edges), points, points[middles], shifts)
+            rows = np.flatnonzero(np.isin(edges, wanted).any(axis=1))
         if len(rows) == 0:
             order = np.argsort(parents, kind="stable")
             return Children(whole.shape, parents[order], corners[order])
@@ -78,6 +82,17 @@ def bisected(whole: WholeMesh, marked: Flags) -> Children:
         )
         for child, end in ((rows, a), (twins, b)):
             vertices[child, end], corners[child, end] = middle, halfway
+
+
+def _facing(edges: Indices, points: Array, vertices: Array, shifts: Array) -> Indices:
+    """The edges whose middles are one of the shifts away from one of the vertices."""
+    from scipy.spatial import KDTree  # slow to import
+
+    images = (vertices[:, None] + np.concatenate([shifts, -shifts])).reshape(-1, points.shape[1])
+    start, end = points[edges >> 32], points[edges & 0xFFFFFFFF]
+    reach = 1e-3 * np.linalg.norm(end - start, axis=1)
+    distance, _ = KDTree(images).query((start + end) / 2, distance_upper_bound=reach.max())
+    return edges[distance < reach]
 
 
 def _edge_keys(pairs: Indices) -> Indices:

@@ -1,6 +1,6 @@
 """Finer domains. They are made on rank 0, so they do not depend on the number of ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from fe_opt.domain.domain import Domain
 from fe_opt.domain.entities import count, everywhere
 from fe_opt.domain.gather import gather, gather_cell_values
 from fe_opt.domain.limits import require_room
+from fe_opt.domain.periodicity import as_shift
 from fe_opt.domain.reference_cell import cell_midpoints
 from fe_opt.domain.subdivision import subdivide
 from fe_opt.domain.whole_mesh import WholeMesh
@@ -18,7 +19,12 @@ from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, fail_together, on_root
 
 
-def refine(domain: Domain, cells: ArrayLike | Callable[[Array], ArrayLike] | None = None) -> Domain:
+def refine(
+    domain: Domain,
+    cells: ArrayLike | Callable[[Array], ArrayLike] | None = None,
+    *,
+    periodic: Sequence[ArrayLike] = (),
+) -> Domain:
     """A domain in which the edges of some cells are halved, spread evenly over the ranks.
 
     Tags, names and curved cells are kept, and new nodes move onto `domain.curves`. Collective.
@@ -28,14 +34,16 @@ def refine(domain: Domain, cells: ArrayLike | Callable[[Array], ArrayLike] | Non
         cells: None to divide every cell into 2, 4 or 8. Or simplices to bisect: this rank's
             indices, a flag for each, or a marker `x -> bool` of midpoints. All meshes that are
             bisected from the same one are nested.
+        periodic: The shifts of `Periodic` conditions, whose sides are then refined alike.
     """
     mesh, marked = _checked(domain).mesh, _as_flags(domain, cells)
     require_room(2**mesh.topology.dim * mesh.comm.allreduce(int(marked.sum())))
+    shifts = np.array([as_shift(shift, mesh.geometry.dim) for shift in periodic])
     if cells is None:
         return _divided(domain, children.halved)
     require_local_refinement(domain)
     flags = np.asarray(gather_cell_values(domain, marked))
-    return _divided(domain, lambda whole: children.bisected(whole, flags))
+    return _divided(domain, lambda whole: children.bisected(whole, flags, shifts))
 
 
 def to_simplices(domain: Domain) -> Domain:

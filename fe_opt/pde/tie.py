@@ -18,10 +18,10 @@ from fe_opt.algebra.variables import Layout, PointField, Variable, label, part_o
 from fe_opt.algebra.workspace import Workspace
 from fe_opt.domain.domain import Boundary
 from fe_opt.domain.entities import facet_numbers, with_ghosts
-from fe_opt.domain.location import locate
+from fe_opt.domain.periodicity import as_shift, facets_with_image
 from fe_opt.domain.reference_cell import push_forward
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import Array, anywhere, fail_together
+from fe_opt.parallel import Array, fail_together
 from fe_opt.pde.condition import Condition, Rewrite, block_of
 from fe_opt.pde.interpolant import as_expression, interpolate
 from fe_opt.pde.prescription import Prescription
@@ -88,7 +88,7 @@ class Periodic(Condition):
     """The condition u(x) = u(x − shift), on the side of the mesh that has such an image.
 
     It goes into `bcs`; give one for each periodic direction. Where the two sides are meshed
-    differently, the values are interpolated. Collective.
+    differently, the values are interpolated, with a warning. Collective.
 
     Args:
         space: The state's space `V`, or a part of it such as `V.sub(0)`.
@@ -97,7 +97,7 @@ class Periodic(Condition):
 
     def __init__(self, space: fem.FunctionSpace, shift: ArrayLike) -> None:
         super().__init__(space)
-        self._shift = _as_shift(shift, space.mesh.geometry.dim)
+        self._shift = as_shift(shift, space.mesh.geometry.dim)
         self._support = find_support(space, _side_with_image(space.mesh, self._shift))
 
     def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
@@ -113,29 +113,11 @@ class Periodic(Condition):
         return Prescription(block, space, ufl.zero(value.ufl_shape), self._support, sources)
 
 
-def _as_shift(given: Any, dimension: int) -> Array:
-    try:
-        shift = np.array(given, dtype=float).reshape(dimension)
-    except (TypeError, ValueError):
-        shift = np.zeros(0)
-    if not (shift.any() and np.isfinite(shift).all()):
-        raise ProblemError(
-            f"The shift of a Periodic condition is a vector of {dimension} numbers, from one side "
-            f"of the mesh to the other; not {given!r}."
-        )
-    return shift
-
-
 def _side_with_image(mesh: Mesh, shift: Array) -> Boundary:
     sides = find_support(fem.functionspace(mesh, ("Lagrange", 1)), None)
     assert sides.facets is not None
     centres = push_forward(mesh, sides.cells, sides.centres)
-    has_image = locate(mesh, centres - shift).found
-    is_too_short = locate(mesh, centres[has_image] - 1.001 * shift).found.any()
-    if anywhere(mesh.comm, is_too_short) or not anywhere(mesh.comm, has_image.any()):
-        raise ProblemError(
-            f"The shift {tuple(shift.tolist())} does not take one side of the mesh to another."
-        )
+    has_image = facets_with_image(mesh, centres, shift)
     facets = facet_numbers(mesh, np.column_stack([sides.cells, sides.facets])[has_image])
     return Boundary(mesh, with_ghosts(mesh, mesh.topology.dim - 1, facets))
 

@@ -14,6 +14,7 @@ import fe_opt as fo
 from fe_opt.adaptivity.marking import Marking
 from fe_opt.cli.problem_file import ProblemFile
 from fe_opt.meshes._blocks import grid, mesh_blocks
+from fe_opt.meshes.box import unit_box
 
 pytestmark = pytest.mark.filterwarnings("ignore:adapt stopped short")
 
@@ -200,3 +201,31 @@ def test_the_run_folder_has_each_level(capfd, shared_path):
     domain = fo.read_mesh(shared_path / f"run/levels/mesh-0{len(rows) - 1}.msh")
     assert domain.mesh.topology.index_map(2).size_global == int(last["cells"])
     assert fo.evaluate(1 * domain.dS("spoke")) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(("dimension", "cells", "tolerance"), [(2, 16, 2e-3), (3, 4, 0.06)])
+def test_periodic_sides_stay_matched(dimension, cells, tolerance):
+    def build(domain):
+        V, x = lagrange(domain.mesh), ufl.SpatialCoordinate(domain.mesh)
+        u, v = field(V), ufl.TestFunction(V)
+        load = (1 + 8 * np.pi**2) * ufl.sin(2 * np.pi * x[0]) * ufl.cos(2 * np.pi * x[1])
+        F = (ufl.inner(ufl.grad(u), ufl.grad(v)) + (u - load) * v) * ufl.dx
+        bcs = [fo.Periodic(V, shift) for shift in np.eye(dimension)]  # warns if they do not match
+        return fo.PDE(F, u, bcs), fo.point_value(u, (1 / 8, 1 / 16, 0.1)[:dimension])
+
+    exact, box = np.sin(np.pi / 4) * np.cos(np.pi / 8), unit_box(dimension, cells, cell="simplex")
+    run = fo.adapt(build, box, tolerance=tolerance, reference=exact, progress=False)
+    assert len(run.history) > 2
+    assert run.history[-1]["effectivity"] == pytest.approx(1, abs=0.2)
+
+
+def test_a_tie_between_two_sides_is_not_refined_locally():
+    def build(domain):
+        V = lagrange(domain.mesh)
+        u, v = field(V), ufl.TestFunction(V)
+        tie = fo.Tie(V, -u, on=domain.boundary("right"), at=lambda x: x * [[0], [1], [0]])
+        F = (ufl.inner(ufl.grad(u), ufl.grad(v)) + (u - 1) * v) * ufl.dx
+        return fo.PDE(F, u, [tie]), u * ufl.dx
+
+    with pytest.raises(fo.ProblemError, match="two sides of a Tie"):
+        fo.adapt(build, square(4), tolerance=1e-9, progress=False)

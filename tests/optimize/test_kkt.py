@@ -206,3 +206,12 @@ def test_what_kkt_cannot_do_is_refused_in_words():
         minimize(p.reduced, method="kkt", constraints=[fo.Functional(p.q * ufl.dx) <= 1])
     with pytest.raises(fo.ProblemError, match="Dirichlet"):
         minimize(numbers_and_dirichlet_data(), method="kkt", petsc_options=SPLIT)
+
+
+def test_a_start_at_the_optimum_has_only_the_adjoint_to_find():
+    p = tracking(4, alpha=1e-2, cubic=1, lower=0, upper=4)
+    best = minimize(p.reduced, rtol=1e-7).value
+    for _ in range(3):
+        result = minimize(p.reduced, method="kkt")
+        assert (result.converged, result.iterations) == (True, 1)
+        assert result.value == pytest.approx(best)

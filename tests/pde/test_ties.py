@@ -62,7 +62,7 @@ def test_every_element_has_the_unknowns_of_a_torus(dimension, family, degree, un
     assert fo.evaluate(l2_norm(u - constant)) < 1e-11  # a wrong sign on one dof would spoil it
 
 
-def test_sides_that_do_not_match_are_interpolated():
+def test_sides_that_do_not_match_are_interpolated_with_a_warning():
     p = scalar_problem(16, 2)
     x, y, _ = p.mesh.geometry.x.T
     y += 0.2 * x * y * (1 - y)
@@ -70,7 +70,9 @@ def test_sides_that_do_not_match_are_interpolated():
     walls = fo.Dirichlet(p.V, 0.0, on=p.domain.boundary("top", "bottom"))
     F = p.laplace - 5 * pi**2 * exact * p.v * dx
     errors = []
-    for condition in (fo.Dirichlet(p.V, exact), fo.Periodic(p.V, (1, 0))):
+    with pytest.warns(UserWarning, match="meshed differently"):
+        periodic = fo.Periodic(p.V, (1, 0))
+    for condition in (fo.Dirichlet(p.V, exact), periodic):
         fo.PDE(F, p.u, [walls, condition]).solve()
         errors.append(fo.evaluate(l2_norm(p.u - exact)))
     assert errors[1] < 2 * errors[0]

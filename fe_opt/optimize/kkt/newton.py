@@ -79,15 +79,20 @@ class AllAtOnce:
                 return False
             self._monitor.check_limit()
             step, curvature, is_shifted = self._step(point)
-            is_round_off = not is_shifted and all(
-                system.norm(step, part) <= 1e-9 * system.norm(point.x, part)
-                for part in (system.state, system.control)
-            )
+            is_round_off = not is_shifted and self._is_short(point, step, 1e-9)
             is_exact = system.is_quadratic and not is_shifted
             if is_exact or is_round_off:
                 point = self._moved(point, step, 1.0)
             else:
                 point = self._search(point, step, curvature, sizes, scales)
+
+    def _is_short(self, point: Point, step: Array, share: float) -> bool:
+        """Whether state and control hardly move. The adjoint may, as it starts from zero."""
+        system = self._system
+        return all(
+            system.norm(step, part) <= share * system.norm(point.x, part)
+            for part in (system.state, system.control)
+        )
 
     def _errors(self, point: Point) -> tuple[Array, Array]:
         """The norms of ∂L/∂u, the projected ∂L/∂q and R; and of the terms that cancel in each."""
@@ -179,6 +184,8 @@ class AllAtOnce:
         self._penalty = max(needed, 1.1 * system.norm(point.x + step, rows), self._penalty / 2)
         slope -= self._penalty * violation
         weights = 1 / np.where(scales > 0, scales, np.inf)
+        is_near = bool(scales.all() and (sizes * weights).max() < 0.1)
+        is_near = is_near or self._is_short(point, step, 1e-3)
         for halvings in range(_HALVINGS):
             length = 0.5**halvings
             trial = self._moved(point, step, length)
@@ -189,8 +196,8 @@ class AllAtOnce:
             if change <= 1e-4 * length * slope:
                 return trial
             # Near the optimum the merit may rise in a good step, or be lost in round-off.
-            is_near = not halvings and scales.all() and (sizes * weights).max() < 0.1
-            if is_near and (self._errors(trial)[0] * weights).max() <= (sizes * weights).max() / 2:
+            goal = (sizes * weights).max() / 2
+            if is_near and not halvings and (self._errors(trial)[0] * weights).max() <= goal:
                 return trial
         raise Stop("no step along the Newton direction lowers the merit function")
 
