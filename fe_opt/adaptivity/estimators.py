@@ -21,6 +21,7 @@ def estimate_error(
     """Estimate the error that the mesh causes, from the weak form alone. Collective.
 
     The PDE is solved if it is not already. States and controls are left at that solution.
+    Data in a Function count as exact, so give formulas as UFL expressions.
 
     Args:
         subject: A steady PDE; or a reduced functional whose controls are optimal, for the error in
