@@ -30,6 +30,8 @@ def describe_failure(error: BaseException) -> Reply:
         message = str(error) + place
     elif frames:
         status, message = BAD_INPUT, f"{type(error).__name__}: {error}{place}"
+        if isinstance(error, TypeError) and "'Form'" in str(error):
+            message += "\nTo compare a form, or to compute with it, write fo.Functional(form)."
     else:
         status, message = FAILURE, "".join(traceback.format_exception(error)).rstrip()
     return Reply(status, {"format": FORMAT, "converged": False, "error": message}, error=message)

@@ -7,10 +7,9 @@ fe-opt check FILE.py                    test the derivatives
 fe-opt verify FILE.py                   compare with the references
 """
 
+import fe_opt as fo  # first, as it loads MPI for DOLFINx
 import ufl
 from dolfinx import fem
-
-import fe_opt as fo
 from fe_opt.meshes.box import unit_box
 
 
@@ -35,6 +34,7 @@ def build(
     J = ((u - target) ** 2 + fem.Constant(domain.mesh, alpha) * q**2) / 2 * ufl.dx
 
     # To solve the PDE alone, return fo.Problem(pde, quantities=...).
+    # To limit the total heating, add constraints=[fo.Functional(q * ufl.dx) <= 5].
     return fo.Problem(
         fo.ReducedFunctional(J, pde, fo.Control(q, lower=0.0, upper=limit)),
         method=method,

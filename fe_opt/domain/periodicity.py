@@ -9,12 +9,13 @@ from dolfinx.mesh import Mesh
 from fe_opt.domain.location import locate
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, anywhere
+from fe_opt.symbolic.plain_numbers import as_floats
 
 
 def as_shift(given: Any, dimension: int) -> Array:
     """A user's vector, checked."""
     try:
-        shift = np.array(given, dtype=float).reshape(dimension)
+        shift = as_floats(given).reshape(dimension)
     except (TypeError, ValueError):
         shift = np.zeros(0)
     if not (shift.any() and np.isfinite(shift).all()):

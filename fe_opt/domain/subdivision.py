@@ -13,6 +13,7 @@ from fe_opt.domain.validity import oriented_volume
 from fe_opt.domain.whole_mesh import WholeMesh
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, Indices
+from fe_opt.symbolic.plain_numbers import as_floats
 
 type Curve = Callable[[Array], ArrayLike]
 
@@ -103,7 +104,7 @@ def _snap(whole: WholeMesh, curves: Mapping[int, Curve], is_new: Flags) -> None:
         nodes = np.unique(on_facets[whole.markers[:, 1:] == value])
         x = whole.points[nodes := nodes[is_new[nodes]]].T
         try:
-            moved = np.array(curve(np.pad(x, ((0, 3 - len(x)), (0, 0)))), dtype=float)[: len(x)]
+            moved = as_floats(curve(np.pad(x, ((0, 3 - len(x)), (0, 0)))))[: len(x)]
             if moved.shape != x.shape or not np.isfinite(moved).all():
                 raise ValueError(f"it returned NaN, or the shape {moved.shape}")
         except Exception as error:

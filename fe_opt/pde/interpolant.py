@@ -22,6 +22,7 @@ from fe_opt.domain.reference_cell import reference_midpoint
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, Indices, fail_together
 from fe_opt.pde.support import Support
+from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments, domains
 
 
@@ -50,13 +51,23 @@ class Term:
         return scaled if self.weights is None else self.weights.apply(scaled)
 
 
+def _numbers(values: Any, role: str) -> Array:
+    try:
+        return as_floats(values)
+    except (TypeError, ValueError) as error:
+        raise ProblemError(
+            f"{role} is a Python function, which must return numbers, but {error}. Give a UFL "
+            "expression as it is, with SpatialCoordinate for x."
+        ) from None
+
+
 def as_expression(space: fem.FunctionSpace, value: Any, role: str) -> Expr:
     """A user's number, tuple, function of x or UFL expression, in the shape of `space`."""
     shape = space.value_shape
     if callable(value) and not isinstance(value, Expr):
         function = fem.Function(space.collapse()[0] if len(space.component()) else space)
         with fail_together(space.mesh.comm):
-            function.interpolate(value)
+            function.interpolate(lambda x: _numbers(value(x), role))
         return function
     try:
         if isinstance(value, np.ndarray | np.generic):

@@ -27,6 +27,7 @@ from fe_opt.pde.interpolant import as_expression, interpolate
 from fe_opt.pde.prescription import Prescription
 from fe_opt.pde.support import Support, Where, find_support
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
+from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import degrees, find, inputs
 
 type Mapping = Callable[[Array], ArrayLike]
@@ -157,7 +158,7 @@ def _images(points: CellPoints, at: Mapping) -> Array:
     x = points.coordinates().T
     with fail_together(points.mesh.comm):
         try:
-            images = np.array(at(np.pad(x, ((0, 3 - len(x)), (0, 0)))), dtype=float)
+            images = as_floats(at(np.pad(x, ((0, 3 - len(x)), (0, 0)))))
             if images.ndim != 2 or images[: len(x)].shape != x.shape:
                 raise ValueError(f"it returned shape {images.shape}")
         except Exception as error:

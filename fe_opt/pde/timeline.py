@@ -6,6 +6,7 @@ import numpy as np
 
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Array, Indices
+from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.schemes import SCHEMES
 
 
@@ -62,7 +63,7 @@ class Timeline:
 
 def _checked(times: Any) -> Array:
     try:
-        points = np.array(times, dtype=float)
+        points = as_floats(times)
     except (TypeError, ValueError):
         points = np.zeros(0)
     if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all():

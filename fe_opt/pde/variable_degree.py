@@ -22,6 +22,7 @@ from fe_opt.parallel import Array, Indices, anywhere, fail_together
 from fe_opt.pde.condition import Condition, Rewrite, block_of
 from fe_opt.pde.prescription import Prescription
 from fe_opt.pde.support import listed_dofs
+from fe_opt.symbolic.plain_numbers import as_floats
 
 
 class VariableDegree(Condition):
@@ -91,7 +92,8 @@ def _cell_degrees(space: fem.FunctionSpace, degree: object) -> Indices:
         try:
             if not callable(degree):  # DOLFINx would take a number for a function's address.
                 raise TypeError(type(degree).__name__)
-            cellwise.interpolate(degree)
+            is_field = isinstance(degree, fem.Function)
+            cellwise.interpolate(degree if is_field else lambda x: as_floats(degree(x)))
         except Exception as error:
             raise ProblemError(
                 "The degree is a scalar Function, or takes coordinates of shape (3, n) to n "

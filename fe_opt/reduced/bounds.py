@@ -46,7 +46,7 @@ def _owned_values(workspace: Workspace, block: Block, bound: Any) -> Array:
     elif isinstance(bound, Expr) or callable(bound):
         return _interpolated(workspace, block, bound)
     elif _is_by_component(block, bound):
-        values = np.asarray(bound, dtype=float)
+        values = fitted(block.control, bound, block.space.value_shape, "bounds")
         # UFL has no infinity, so interpolate the numbers of the components instead.
         numbers = np.arange(values.size).reshape(values.shape)
         return values.ravel()[np.rint(_interpolated(workspace, block, numbers)).astype(int)]

@@ -11,6 +11,7 @@ from fe_opt.algebra.variables import comm_of, label
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Array, fail_together
 from fe_opt.symbolic.derivatives import space_of
+from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments
 
 
@@ -76,9 +77,10 @@ def fitted(control: Control, values: Any, shape: tuple[int, ...], role: str) -> 
     """A user's array broadcast to a shape, or an error on every rank."""
     with fail_together(comm_of(space_of(control.variable))):
         try:
-            array = np.broadcast_to(np.asarray(values, dtype=float), shape)
+            array = np.broadcast_to(as_floats(values), shape)
         except (TypeError, ValueError):
             given = getattr(values, "shape", type(values).__name__)
+            given = "a UFL expression" if isinstance(values, ufl.core.expr.Expr) else given
             raise ProblemError(
                 f"The {role} of {label(control.variable)} must be numbers that fit the shape "
                 f"{shape}, not {given}."

@@ -16,6 +16,7 @@ from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, fail_together
 from fe_opt.reduced.functional import Functional
 from fe_opt.reduced.in_time import Series, over_times
+from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments, domains
 
 
@@ -111,7 +112,7 @@ class _Observed:
         """A user's array, checked to be finite and the same on all ranks."""
         with fail_together(self._comm):
             try:
-                array = np.array(values, dtype=float)
+                array = as_floats(values)
             except (TypeError, ValueError) as error:
                 raise ProblemError(f"The {name} must be an array of numbers: {error}") from None
             if not np.isfinite(array).all():

@@ -191,3 +191,10 @@ def test_a_failed_check_gives_status_one(capfd, shared_path, monkeypatch):
     monkeypatch.setattr("fe_opt.cli.check.taylor_test", lambda _: failed)
     status, answer = call_json(capfd, "check", write_parabola(shared_path))
     assert (status, answer["passed"], answer["hessian_rate"]) == (1, False, None)
+
+
+def test_comparing_a_bare_form_gets_a_hint(capfd, shared_path):
+    file = write_parabola(shared_path, "extra['constraints'] = [u * ufl.dx <= 1]")
+    status, _, err = call(capfd, "run", file, "--out", shared_path / "out")
+    assert status == 2
+    assert "fo.Functional(form)" in err
