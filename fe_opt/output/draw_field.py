@@ -63,7 +63,11 @@ def draw_colour_bar(ax: Any, sample: Sample, colours: ScalarMappable) -> None:
     if needs_3d_axes(sample):
         placement = {"shrink": 0.7, "pad": 0.08}
     elif width > _WIDE * height:
-        placement = {"location": "bottom", "pad": 0.02, "aspect": 40}
+        placement = {"location": "bottom", "aspect": 40}
+        # Without a layout engine, the pad has to leave room for the labels above the bar.
+        placement["pad"] = (
+            0.02 if ax.figure.get_layout_engine() else 0.7 / ax.figure.get_figheight()
+        )
     ax.figure.colorbar(colours, ax=ax, label="magnitude" if sample.shape else "", **placement)
 
 

@@ -71,7 +71,12 @@ def field_figure(name: str, views: dict[str, Sample]) -> Figure:
     """The views side by side, with one colour bar."""
     first = next(iter(views.values()))
     width, height = size_in_inches(first.points, is_graph(first) or needs_3d_axes(first))
-    figure = Figure(figsize=(width * len(views), height), layout="compressed")
+    if len(views) == 1 and not needs_3d_axes(first):
+        # Fixed margins, since a layout engine takes as long as the drawing.
+        figure = Figure(figsize=(width + 0.5, height + 0.1))
+        figure.subplots_adjust(0.95 / width, 0.55 / height, 1 - 0.35 / width, 1 - 0.4 / height)
+    else:
+        figure = Figure(figsize=(width * len(views), height), layout="compressed")
     colours = colour_scale(*views.values())
     for position, (caption, sample) in enumerate(views.items(), 1):
         projection = "3d" if needs_3d_axes(sample) else None
