@@ -63,8 +63,10 @@ def _shortcuts(traits: Traits) -> list[dict[str, Any]]:
         if traits.symmetric and traits.single_lagrange_field:
             return [_krylov(_MULTIGRID)]
         return []
-    # PETSc's own factors are applied two or three times faster, but their cost grows steeply.
-    limit = 2000 if traits.dimension == 3 else min(3000 + 250 * traits.solves, 100_000)
+    # PETSc's own factors are applied three or four times faster. In 2D they pay after some 50
+    # solves, as long as they fit in memory; in 3D their cost grows steeply.
+    limit = 100_000 if traits.solves > 50 else 3000 + 250 * traits.solves
+    limit = 2000 if traits.dimension == 3 else limit
     if traits.ranks == 1 and traits.symmetric and traits.size <= limit:
         return [
             {

@@ -1,6 +1,6 @@
 """Solving with K = ∂R/∂u and with its transpose, factorising only when K has changed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,6 +12,8 @@ from fe_opt.parallel import Array, anywhere
 from fe_opt.pde.nullspace import BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import StateOperator
+
+_SOLVES_TO_OPTIMISE = 100
 
 
 @dataclass
@@ -45,6 +47,8 @@ class Jacobian:
         self._watches = list(
             dict.fromkeys(operator.watches + (nullspace.watches if nullspace else []))
         )
+        states = [*map(residual.workspace.watch, residual.layout.variables)]
+        self._loads = [watch for watch in residual.watches if watch not in states]
         self._factorised: list[Factorised] = []
 
     def factorised(self) -> Factorised:
@@ -63,10 +67,16 @@ class Jacobian:
             plain = old.plain
             plain.update()
         else:
-            plain = LinearSolver(mat, self._setting)
+            plain = LinearSolver(mat, self._setting_now())
         solver = BorderedSolver(plain, border) if border else plain
         self._factorised.append(Factorised(now, mat, plain, solver))
         return self._factorised[-1]
+
+    def _setting_now(self) -> Setting:
+        """Controls that enter the load alone let one factorisation serve a whole optimisation."""
+        if any(w.varies for w in self._watches) or not any(w.varies for w in self._loads):
+            return self._setting
+        return replace(self._setting, solves=max(self._setting.solves, _SOLVES_TO_OPTIMISE))
 
     def apply_free(self, x: Array) -> Array:
         """A·x, between the free dofs."""
