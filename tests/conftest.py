@@ -1,6 +1,8 @@
 """Lets the same tests run serially and under mpiexec, with one report and no hangs."""
 
 import faulthandler
+import functools
+import importlib.metadata
 import os
 import sys
 import time
@@ -12,6 +14,9 @@ import pytest
 
 # A communicator of our own, so that this file's messages never match a test's.
 RANKS = MPI.COMM_WORLD.Dup()
+
+# For each form that it compiles, setuptools scans every installed package several times.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 
 
 def pytest_addoption(parser):

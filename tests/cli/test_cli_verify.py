@@ -72,7 +72,7 @@ def test_built_in_references_cannot_be_replaced(capfd):
 
 
 def test_the_problem_file_in_the_manual_passes(capfd, shared_path):
-    manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "problem-files.md").read_text(encoding="utf-8")
     file = write(shared_path / "string.py", manual.split("```python\n")[1].partition("```")[0])
     status, answer = call_json(capfd, "verify", file, "--set", "weight=3")
     assert (status, answer["cases"][0]["quantities"]) == (0, pytest.approx({"area": 0.25}))

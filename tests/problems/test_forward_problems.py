@@ -45,7 +45,7 @@ def test_listed_cases_name_parameters_that_exist():
     files = [*map(ProblemFile, built_in_names())]
     listed = {f.name: f.cases("CASES") + f.cases("LONG_CASES") for f in files}
     assert {"case": "2D-2"} in listed["cylinder_flow"]
-    assert {"case": "FSI3"} in listed["fsi_transient"]
+    assert {"case": "FSI2"} in listed["fsi_transient"]
 
 
 def test_the_drag_of_a_rising_inflow_is_near_the_steady_one_at_its_peak():

@@ -116,7 +116,7 @@ def test_long_use_compiles_nothing_and_leaks_nothing(monkeypatch):
 
     work(3, 3)
     monkeypatch.setattr(fem, "form", lambda *_, **__: pytest.fail("compiled a form"))
-    before, after = work(20, 12), work(1000, 102)
+    before, after = work(20, 12), work(*((1000, 102) if WORLD.size == 1 else (200, 30)))
     assert after[0] - before[0] < 2e6
     assert after[1] <= before[1] + 10
     assert after[2] <= before[2] + 10

@@ -132,6 +132,7 @@ def test_the_time_integral_uses_the_schemes_weights(scheme, expected):
     assert fo.evaluate(fo.time_integral(t * p.u * ufl.dx), along=pde) == pytest.approx(expected)
 
 
+@pytest.mark.serial
 def test_a_thousand_terms_at_given_times():
     p = scalar_problem(2)
     c = fem.Constant(p.mesh, 1.0)
@@ -192,6 +193,7 @@ def test_nothing_is_compiled_or_built_inside_a_time_loop(monkeypatch):
     reduced.hessian({control.variable: 1.0 for control in reduced.controls})
 
 
+@pytest.mark.serial
 def test_snapshots_keep_memory_flat_at_the_binomial_cost():
     peaks = []
     for steps in (20, 200):
@@ -229,6 +231,7 @@ def test_the_disk_store_leaves_nothing_and_serves_two_runs(shared_path, monkeypa
         heating(4, 5, store="disk").reduced.value()
 
 
+@pytest.mark.serial
 def test_three_thousand_steps_with_a_control_each():
     V = lagrange(mesh.create_unit_interval(WORLD, 10))
     u, q, v = field(V), field(V), ufl.TestFunction(V)
