@@ -2,7 +2,7 @@ BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q
 MPI_PYTEST = OMP_NUM_THREADS=1 $(BIN)/mpiexec -n $(1) $(BIN)/python -m pytest -q
 
-.PHONY: setup demo test lint bench notebooks check-install lock
+.PHONY: setup demo test test-rest lint bench notebooks check-install lock
 
 setup:
 	@bash scripts/setup.sh
@@ -12,8 +12,13 @@ demo: setup
 
 test: lint
 	$(PYTEST) -n 2
-	$(call MPI_PYTEST,2)
-	$(call MPI_PYTEST,3) -m three_ranks
+	$(call MPI_PYTEST,2) --cases=some
+	$(call MPI_PYTEST,3) -m three_ranks --cases=some
+
+# Small problems are slow on several ranks, so `test` leaves these for CI.
+test-rest: setup
+	$(call MPI_PYTEST,2) --cases=others
+	$(call MPI_PYTEST,3) -m three_ranks --cases=others
 
 lint: setup
 	$(BIN)/ruff check .

@@ -3,9 +3,11 @@
 import faulthandler
 import functools
 import importlib.metadata
+import itertools
 import os
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,10 +20,24 @@ RANKS = MPI.COMM_WORLD.Dup()
 # For each form that it compiles, setuptools scans every installed package several times.
 importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 
+_CASES = "some: every test, with each third of its parametrised cases; others: those left out"
+
 
 def pytest_addoption(parser):
     parser.addini("hang_seconds", "end the run if one test takes longer", default="900")
     parser.addini("grace_seconds", "how long a failed rank waits for the others", default="30")
+    parser.addoption("--cases", choices=("all", "some", "others"), default="all", help=_CASES)
+
+
+def pytest_collection_modifyitems(config, items):
+    if (wanted := config.getoption("cases")) == "all":
+        return
+    counters, kept, left = defaultdict(itertools.count), [], []
+    for item in items:
+        is_sampled = next(counters[item.path, item.originalname]) % 3 == 0
+        (kept if is_sampled == (wanted == "some") else left).append(item)
+    config.hook.pytest_deselected(items=left)
+    items[:] = kept
 
 
 @pytest.hookimpl(tryfirst=True)

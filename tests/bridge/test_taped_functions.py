@@ -76,6 +76,7 @@ def test_a_derivative_that_would_be_cut_off_is_refused():
         record(cubed(p, q, q))
 
 
+@pytest.mark.serial  # On two ranks, its own Hessian of this solve is wrong, with or without us.
 @pytest.mark.skipif(find_spec("dolfinx_adjoint") is None, reason="needs dolfinx-adjoint")
 def test_a_solve_of_dolfinx_adjoint_feeds_the_block():
     import dolfinx_adjoint
