@@ -6,7 +6,9 @@ The queue belongs to the mesh's communicator, and keeps that alive; MPI has only
 
 import gc
 import itertools
+import sys
 import weakref
+from functools import singledispatchmethod
 
 from mpi4py import MPI
 
@@ -21,8 +23,19 @@ _queues: list[tuple[weakref.ref[object], PETSc.Comm]] = []
 
 def collect_cycles() -> None:
     """Call for each new problem. Python alone collects too seldom to spare the communicators."""
+    if hasattr(singledispatchmethod(abs), "_method_cache"):
+        _stop_caching_methods()
     if next(_problems) % 16 == 0:
         gc.collect()
+
+
+def _stop_caching_methods() -> None:
+    """In early releases of Python 3.13, that cache keeps each of UFL's visitors, and its mesh."""
+    modules = [m for name, m in [*sys.modules.items()] if name.startswith(("ufl.", "ffcx."))]
+    classes = {each for m in modules for each in vars(m).values() if isinstance(each, type)}
+    for method in (member for each in classes for member in vars(each).values()):
+        if isinstance(method, singledispatchmethod):
+            vars(method)["_method_cache"] = None
 
 
 def empty_queue(comm: MPI.Comm) -> None:
