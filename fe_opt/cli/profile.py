@@ -22,7 +22,7 @@ _REST = "everything else"
 # Each moment is charged to the innermost of these functions that is running.
 _PHASES: dict[str, list[Callable[..., Any]]] = {
     "building the problem": [ProblemFile.build],
-    "compiling and loading forms": [jit.compile_form],
+    "compiling and loading forms": [jit.through_cache],
     "assembling matrices": [CellKernel.matrix],
     "assembling vectors and numbers": [CellKernel.vector, CellKernel.scalar],
     "factorising": [Attempts._factorise],

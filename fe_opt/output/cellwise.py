@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from fe_opt.algebra.jit import compile_expression
 from fe_opt.algebra.variables import cell_dofs
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
@@ -96,9 +97,11 @@ def _blank(name: str, mesh: Any, degree: int, shape: tuple[int, ...], continuous
 def _compiled(expression: Any, copy: Any) -> Any:
     space = copy.function_space
     try:
-        compiled = fem.Expression(expression, space.element.interpolation_points, space.mesh.comm)
+        compiled = compile_expression(
+            space.mesh.comm, expression, space.element.interpolation_points
+        )
         copy.interpolate(compiled)  # some faults show only now
-    except (RuntimeError, ValueError) as error:
+    except (ProblemError, RuntimeError, ValueError) as error:
         raise ProblemError(
             f"The field {copy.name!r} cannot be evaluated in cells: {error}"
         ) from error
