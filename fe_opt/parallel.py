@@ -23,7 +23,7 @@ def fail_together(comm: MPI.Comm) -> Iterator[None]:
     failure = None
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         failure = error
     if anywhere(comm, failure is not None):
         copies = comm.allgather(None if failure is None else _portable(failure))
@@ -77,7 +77,7 @@ def largest(comm: MPI.Comm, values: Array) -> float:
     return float(result[0])
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

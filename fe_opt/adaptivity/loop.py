@@ -16,6 +16,7 @@ from fe_opt.algebra.variables import owned_size
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.refinement import require_local_refinement
 from fe_opt.errors import ProblemError
+from fe_opt.interrupts import interruptible
 from fe_opt.markup import html_history, html_table
 from fe_opt.stopping import calling_user
 
@@ -53,6 +54,7 @@ class Adaptation:
         return html_table(rows) + html_history(self.history)
 
 
+@interruptible
 def adapt(
     build: Callable[..., Any],
     domain: Domain | Sequence[Domain],
@@ -138,7 +140,7 @@ def _bound(estimate: Estimate) -> float:
 
 def _stopped(state: Adaptation, cause: str) -> Adaptation:
     reason = f"{cause}, with an estimate of {state.estimate.error:.3g}"
-    warnings.warn(f"adapt stopped short: {reason}", stacklevel=3)
+    warnings.warn(f"adapt stopped short: {reason}", stacklevel=4)
     return replace(state, reason=reason)
 
 

@@ -11,8 +11,8 @@ from fe_opt.algebra.options import Options, Prefixed, message_of, reason_name
 from fe_opt.algebra.solver_choice import Traits, candidates
 from fe_opt.algebra.sparse import Sparse, through
 from fe_opt.errors import ConvergenceError
+from fe_opt.interrupts import heed_signals
 from fe_opt.parallel import Array, largest
-from fe_opt.stopping import heed_signals
 
 _SINGULAR = (
     "the matrix is singular. Usually a Dirichlet condition is missing, a constant or a pressure "

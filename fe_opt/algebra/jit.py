@@ -26,8 +26,8 @@ from dolfinx.mesh import EntityMap
 
 from fe_opt.algebra.workspace import Workspace
 from fe_opt.errors import Error, ProblemError
+from fe_opt.interrupts import heed_signals
 from fe_opt.parallel import Array, on_root
-from fe_opt.stopping import heed_signals
 
 type Source = ufl.Form | tuple[ufl.core.expr.Expr, Array]
 

@@ -15,12 +15,14 @@ from fe_opt.domain.formats.description import Description
 from fe_opt.domain.formats.text import without_byte_order_mark
 from fe_opt.domain.whole_mesh import assemble
 from fe_opt.errors import InputError, unknown
+from fe_opt.interrupts import interruptible
 from fe_opt.parallel import on_root
 
 _PARSED = {"gmsh": gmsh, "ucd": ucd, "abaqus": abaqus}
 _RECOGNISED = {**_PARSED, "xdmf": xdmf}
 
 
+@interruptible
 def read_mesh(
     path: str | os.PathLike[str],
     *,

@@ -16,9 +16,11 @@ from fe_opt.domain.reference_cell import cell_midpoints
 from fe_opt.domain.subdivision import subdivide
 from fe_opt.domain.whole_mesh import WholeMesh
 from fe_opt.errors import ProblemError
+from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array, Flags, fail_together, on_root
 
 
+@interruptible
 def refine(
     domain: Domain,
     cells: ArrayLike | Callable[[Array], ArrayLike] | None = None,
@@ -46,6 +48,7 @@ def refine(
     return _divided(domain, lambda whole: children.bisected(whole, flags, shifts))
 
 
+@interruptible
 def to_simplices(domain: Domain) -> Domain:
     """The domain with each quadrilateral as 4 triangles, or hexahedron as 24 tetrahedra.
 

@@ -11,11 +11,13 @@ from fe_opt.algebra.variables import Layout, Variable, comm_of, label
 from fe_opt.algebra.workspace import Workspace
 from fe_opt.errors import InputError, ProblemError
 from fe_opt.files.archive import Archive, Rows
+from fe_opt.interrupts import interruptible
 from fe_opt.symbolic.derivatives import space_of
 
 type Fields = fem.Function | Sequence[fem.Function] | Mapping[str, fem.Function | fem.Constant]
 
 
+@interruptible
 def save(path: str | os.PathLike[str], fields: Fields, *, overwrite: bool = False) -> None:
     """Write Functions of any element, and Constants, for any number of ranks to load. Collective.
 
@@ -33,6 +35,7 @@ def save(path: str | os.PathLike[str], fields: Fields, *, overwrite: bool = Fals
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
+@interruptible
 def load(path: str | os.PathLike[str], fields: Fields) -> None:
     """Give Functions and Constants the values that `save` wrote under their names. Collective.
 

@@ -33,11 +33,8 @@ class Gathered:
         if self._comm.rank == 0:
             try:
                 reason = optimise()
-            except Exception as raised:
+            except BaseException as raised:
                 error = raised
-            except BaseException:
-                if self.failure is None:
-                    raise
             self._comm.bcast(None)
         else:
             while (request := self._comm.bcast(None)) is not None:

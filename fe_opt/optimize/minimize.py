@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fe_opt.errors import ProblemError
+from fe_opt.interrupts import interruptible, stopping_on_sigterm
 from fe_opt.optimize.augmented_lagrangian import AugmentedLagrangian
 from fe_opt.optimize.box import Box
 from fe_opt.optimize.checkpoint import Checkpoint
@@ -19,9 +20,9 @@ from fe_opt.optimize.result import Result
 from fe_opt.reduced.functional import Constraint
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.reduced.state_bounds import StateBounds
-from fe_opt.stopping import deferring_signals
 
 
+@interruptible
 def minimize(
     reduced: ReducedFunctional,
     *,
@@ -76,7 +77,7 @@ def minimize(
         box, monitor = Box(reduced._space), Monitor(reduced, max_iterations, callback, progress)
         file = None
         if checkpoint is not None:
-            stack.enter_context(deferring_signals())
+            stack.enter_context(stopping_on_sigterm())
             file = Checkpoint(Path(checkpoint), reduced, box, len(listed), monitor, tolerance)
             file.resume()
             monitor.save = file.save
@@ -90,7 +91,7 @@ def minimize(
         violation = monitor.history[-1].get("infeasibility", 0.0)
         if violation > tolerance.feasibility:
             reason += f"; the last iterate is infeasible, by {violation:.2g} of a constraint's size"
-        warnings.warn(f"minimize stopped short: {reason}", stacklevel=2)
+        warnings.warn(f"minimize stopped short: {reason}", stacklevel=3)
     return Result(
         value=value,
         converged=converged,

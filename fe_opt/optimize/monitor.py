@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fe_opt.interrupts import heed_signals
 from fe_opt.reduced.reduced_functional import ReducedFunctional
-from fe_opt.stopping import calling_user, heed_signals
+from fe_opt.stopping import calling_user
 
 type Callback = Callable[[dict[str, float]], object]
 

@@ -7,9 +7,11 @@ from typing import Any
 
 from mpi4py import MPI
 
+from fe_opt.interrupts import interruptible
 from fe_opt.parallel import on_root
 
 
+@interruptible
 def plot(
     subject: Any,
     ax: Any = None,

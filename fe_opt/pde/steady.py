@@ -9,6 +9,7 @@ from dolfinx.mesh import EntityMap
 
 from fe_opt.algebra.options import user_options
 from fe_opt.errors import ProblemError
+from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array
 from fe_opt.pde.cascade import solver_for
 from fe_opt.pde.chain import Chain, Model
@@ -80,6 +81,7 @@ class PDE(Model):
 
     _chain: _SteadyChain
 
+    @interruptible
     def __init__(
         self,
         F: ufl.Form | Sequence[ufl.Form],
@@ -106,6 +108,7 @@ class PDE(Model):
         if loads := (loads if isinstance(loads, list | tuple) else [loads]):
             chain.stepping = LoadStepping(chain.equations[0], loads)
 
+    @interruptible
     def solve(self) -> SolveReport:
         """Solve for the present values of all data, and leave the solution in the states.
 

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import ArrayLike
 
+from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array
 from fe_opt.pde.chain import Model
 from fe_opt.pde.condition import Condition
@@ -53,6 +54,7 @@ class TransientPDE(Model):
 
     _chain: TimeChain
 
+    @interruptible
     def __init__(
         self,
         F: ufl.Form | Sequence[ufl.Form],
@@ -86,6 +88,7 @@ class TransientPDE(Model):
         """A copy of the time points."""
         return self._chain.timeline.points.copy()
 
+    @interruptible
     def solve(self) -> TransientReport:
         """Run from the initial value, and leave the final state in the states.
 
@@ -102,6 +105,7 @@ class TransientPDE(Model):
             raise
         return TransientReport(steps, chain.counts["nonlinear_iterations"] - iterations)
 
+    @interruptible
     def steps(self) -> Iterator[float]:
         """Yield each of `times`, the initial one too, while the states hold the solution there.
 

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from fe_opt.algebra.variables import local_array, storage
 from fe_opt.algebra.workspace import Workspace
+from fe_opt.interrupts import heed_signals
 from fe_opt.parallel import Array
 from fe_opt.pde.time_chain import TimeChain
 from fe_opt.problem.time_checkpoint import TimeCheckpoint
@@ -19,7 +20,7 @@ from fe_opt.reduced.functional import Functional
 from fe_opt.reduced.instant import Instant
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.reduced.simulation import Progress
-from fe_opt.stopping import calling_user, heed_signals
+from fe_opt.stopping import calling_user
 from fe_opt.symbolic.structure import inputs
 
 TIME = "time"

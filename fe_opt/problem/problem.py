@@ -12,6 +12,7 @@ from mpi4py import MPI
 import ufl
 
 from fe_opt.errors import ProblemError, unknown
+from fe_opt.interrupts import interruptible, stopping_on_sigterm
 from fe_opt.optimize.minimize import minimize
 from fe_opt.pde.steady import PDE
 from fe_opt.pde.transient import TransientPDE
@@ -32,7 +33,6 @@ from fe_opt.problem.outcome import History, Outcome, solve_optimum, solve_steady
 from fe_opt.problem.reference import Reference
 from fe_opt.problem.variables import pde_of
 from fe_opt.reduced.reduced_functional import ReducedFunctional
-from fe_opt.stopping import deferring_signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +117,7 @@ class Problem:
         """The communicator of the subject."""
         return self.subject.comm
 
+    @interruptible
     def solve(
         self,
         *,
@@ -143,7 +144,7 @@ class Problem:
         def follow() -> None:
             is_saved = checkpoints and not (self.optimises or self.procedure)
             file = checkpoints / "time.zip" if checkpoints and is_saved else None
-            with deferring_signals() if file else contextlib.nullcontext():
+            with stopping_on_sigterm() if file else contextlib.nullcontext():
                 outcome.series, outcome._along = course.follow(at_each_time, file)
 
         def solve_once(**overrides: Any) -> Any:

@@ -11,6 +11,7 @@ from pyadjoint import AdjFloat, OverloadedType
 from fe_opt.algebra.variables import label
 from fe_opt.algebra.workspace import Watch
 from fe_opt.errors import ProblemError
+from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array, dot
 from fe_opt.pyadjoint.control_value import require_reduced
 from fe_opt.pyadjoint.ports import Port, ports_of
@@ -81,10 +82,12 @@ class CostBlock(pyadjoint.Block):
             self.add_output(cost.create_block_variable())
         return cost
 
+    @interruptible
     def recompute_component(self, inputs: Sequence[Any], *_: Any) -> AdjFloat:
         with self._at(inputs):
             return AdjFloat(self._reduced._sweeps.value())
 
+    @interruptible
     def prepare_evaluate_adj(self, inputs: Sequence[Any], weights: Sequence[Any], _: Any) -> Array:
         with self._at(inputs):
             return float(weights[0]) * self._reduced._sweeps.derivative()
@@ -93,11 +96,13 @@ class CostBlock(pyadjoint.Block):
         *_, index, dual = arguments
         return self._port(index).take(dual)
 
+    @interruptible
     def evaluate_tlm_component(self, inputs: Sequence[Any], *_: Any) -> AdjFloat:
         with self._at(inputs):
             derivative = self._reduced._sweeps.derivative()
         return AdjFloat(dot(self._reduced.comm, self._tangent(), derivative))
 
+    @interruptible
     def prepare_evaluate_hessian(
         self, inputs: Sequence[Any], bends: Sequence[Any], weights: Sequence[Any], _: Any
     ) -> Array:

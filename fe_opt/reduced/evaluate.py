@@ -9,6 +9,7 @@ from dolfinx.mesh import EntityMap
 from fe_opt.algebra.variables import comm_of
 from fe_opt.algebra.workspace import Workspace
 from fe_opt.errors import ProblemError
+from fe_opt.interrupts import heed_signals, interruptible
 from fe_opt.pde.chain import Model
 from fe_opt.pde.storage import Recent
 from fe_opt.reduced.cost import as_cost
@@ -21,6 +22,7 @@ from fe_opt.symbolic.derivatives import space_of
 from fe_opt.symbolic.structure import inputs
 
 
+@interruptible
 def evaluate(
     f: Any,
     *,
@@ -49,7 +51,9 @@ def evaluate(
         functional._evaluator = (workspace, Instant(workspace, expression))
     workspace, instant = functional._evaluator
     workspace.refresh()
-    return instant.value()
+    value = instant.value()
+    heed_signals(workspace.comm)
+    return value
 
 
 def evaluate_along(

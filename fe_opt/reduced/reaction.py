@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from fe_opt.algebra.variables import label
 from fe_opt.errors import ProblemError
+from fe_opt.interrupts import interruptible
 from fe_opt.pde.chain import Model
 from fe_opt.pde.condition import block_of
 from fe_opt.pde.interpolant import as_expression
@@ -18,6 +19,7 @@ from fe_opt.reduced.functional import Functional, StepAtom
 from fe_opt.symbolic.structure import arguments, inputs
 
 
+@interruptible
 def reaction(
     pde: Model, space: fem.FunctionSpace, direction: Any = 1, *, on: Where = None, terms: Any = None
 ) -> Functional:

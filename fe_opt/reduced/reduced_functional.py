@@ -11,6 +11,7 @@ from dolfinx.mesh import EntityMap
 
 from fe_opt.algebra.variables import label
 from fe_opt.errors import ProblemError, unknown
+from fe_opt.interrupts import interruptible
 from fe_opt.parallel import dot
 from fe_opt.pde.chain import Model
 from fe_opt.reduced.bounds import read_bounds
@@ -52,6 +53,7 @@ class ReducedFunctional:
         ProblemError: The statement is faulty.
     """
 
+    @interruptible
     def __init__(
         self,
         J: Any,
@@ -117,6 +119,7 @@ class ReducedFunctional:
             raise ProblemError("Only the fixed-point adjoints have a residual history.")
         return {name: list(norms) for name, norms in self._sweeps.history.items()}
 
+    @interruptible
     def value(self) -> float:
         """Ĵ(q).
 
@@ -126,22 +129,26 @@ class ReducedFunctional:
         self._simulation.workspace.refresh()
         return self._sweeps.value()
 
+    @interruptible
     def gradient(self) -> dict[Any, Any]:
         """The Riesz representative g of the derivative: (g, δq) = Ĵ′(q)·δq in each `inner`."""
         self._simulation.workspace.refresh()
         return self._space.to_user(self._metric.riesz(self._sweeps.derivative()))
 
+    @interruptible
     def derivative(self, direction: Mapping[Any, Any]) -> float:
         """The number Ĵ′(q)·δq."""
         self._simulation.workspace.refresh()
         return dot(self.comm, self._space.from_user(direction), self._sweeps.derivative())
 
+    @interruptible
     def hessian(self, direction: Mapping[Any, Any]) -> dict[Any, Any]:
         """The Riesz representative of Ĵ″(q)·δq."""
         self._simulation.workspace.refresh()
         action = self._sweeps.hessian_action(self._space.from_user(direction))
         return self._space.to_user(self._metric.riesz(action))
 
+    @interruptible
     def adjoint(self) -> dict[fem.Function, fem.Function]:
         """For each state of a steady PDE, the p with which J − F(u; p) is stationary in u.
 
@@ -160,6 +167,7 @@ class ReducedFunctional:
             function.x.scatter_forward()
         return result
 
+    @interruptible
     def steps(self) -> Iterator[float]:
         """As `TransientPDE.steps`, with each per-step control holding its step's values.
 

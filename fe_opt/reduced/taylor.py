@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fe_opt.errors import ConvergenceError, ProblemError
+from fe_opt.interrupts import interruptible
 from fe_opt.markup import html_table
 from fe_opt.parallel import Array, dot, largest
 from fe_opt.reduced.bounds import read_bounds
@@ -56,6 +57,7 @@ class TaylorResult:
         ]
 
 
+@interruptible
 def taylor_test(
     reduced: ReducedFunctional, direction: Mapping[Any, Any] | None = None, *, seed: int = 0
 ) -> TaylorResult:
