@@ -52,13 +52,13 @@ class _Latest[T]:
 
     def __init__(self, watches: list[Watch], compute: Callable[[], T]) -> None:
         self._watches, self._compute = list(dict.fromkeys(watches)), compute
-        self._stamp: Stamp | None = None
+        self._kept: tuple[Stamp, T] | None = None
 
     def __call__(self) -> T:
-        if (now := stamp(self._watches)) != self._stamp:
-            self._value = self._compute()
-            self._stamp = now
-        return self._value
+        now = stamp(self._watches)
+        if self._kept is None or self._kept[0] != now:
+            self._kept = (now, self._compute())
+        return self._kept[1]
 
 
 class _Assembled:

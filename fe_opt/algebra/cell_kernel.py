@@ -62,19 +62,22 @@ class CellKernel:
     def matrix(self) -> Sparse:
         """The matrix, which the next call may overwrite."""
         self._update_copies()
-        if self._assembled is None:
-            self._assembled = Sparse(dolfinx.fem.petsc.create_matrix(self._form))
-            self._assembled.mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)
+        # PETSc cannot clear a matrix that an interrupt has left half assembled.
+        assembled, self._assembled = self._assembled, None
+        if assembled is None:
+            assembled = Sparse(dolfinx.fem.petsc.create_matrix(self._form))
+            assembled.mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)
         else:
-            self._assembled.mat.zeroEntries()
-        mat = self._assembled.mat
+            assembled.mat.zeroEntries()
+        mat = assembled.mat
         dolfinx.fem.petsc.assemble_matrix(mat, self._form)
         mat.assemble()
+        self._assembled = assembled
         if 1 in self._argument_maps:
             mat = mat.matMult(self._argument_maps[1].mat)
         if 0 in self._argument_maps:
             mat = self._argument_maps[0].mat.transposeMatMult(mat)
-        return Sparse(mat) if self._argument_maps else self._assembled
+        return Sparse(mat) if self._argument_maps else assembled
 
     def _update_copies(self) -> None:
         for source, matrix, copy in self._copies:

@@ -2,6 +2,9 @@
 
 Users can write to any array at any time, so `refresh` compares values whenever control comes
 back from them. Everything computed is tagged with the `stamp` of what it depends on.
+
+An interrupt may come between any two lines. So a result is stored together with its stamp, and a
+version is raised before the values count as seen.
 """
 
 from __future__ import annotations
@@ -46,8 +49,8 @@ class Watch:
 
     def accept(self) -> None:
         """Take note of new values. Collective."""
-        self._seen[...] = self.array
         self.version += 1
+        self._seen[...] = self.array
 
 
 class _FunctionWatch(Watch):
@@ -61,16 +64,19 @@ class _FunctionWatch(Watch):
 class _ConstantWatch(Watch):
     """Its version is its value, so that going back to an earlier value finds earlier results."""
 
-    owner: fem.Constant
+    def __init__(self, owner: fem.Constant, array: Array) -> None:
+        super().__init__(owner, array)
+        self._comm = owner.ufl_domain().ufl_cargo().comm
+
+    def has_changed(self) -> bool:
+        return bool(self.array.tobytes() != self.version[self._comm.rank])
 
     def accept(self) -> None:
-        self._seen[...] = self.array
-        comm = self.owner.ufl_domain().ufl_cargo().comm
-        self.version = b"".join(comm.allgather(self.array.tobytes()))
+        self.version = tuple(self._comm.allgather(self.array.tobytes()))
 
-    def set(self, values: Any, ranks: int) -> None:
-        self.array[...] = self._seen[...] = values
-        self.version = self.array.tobytes() * ranks
+    def set(self, values: Any) -> None:
+        self.array[...] = values
+        self.version = (self.array.tobytes(),) * self._comm.size
 
 
 class _SubmeshWatch(Watch):
@@ -185,10 +191,9 @@ class Workspace:
             if array.dtype != np.float64:
                 raise ProblemError(f"Functions and Constants must be float64, not {array.dtype}.")
             kind = _ConstantWatch if isinstance(variable, fem.Constant) else _FunctionWatch
-            self._watches[key] = (Watch if isinstance(variable, PointField) else kind)(
-                variable, array
-            )
-            self._watches[key].accept()
+            watch = (Watch if isinstance(variable, PointField) else kind)(variable, array)
+            watch.accept()
+            self._watches[key] = watch
         return self._watches[key]
 
     def watch_array(self, array: Array) -> Watch:
@@ -216,7 +221,7 @@ class Workspace:
         for variable, owned in values.items():
             watch = self.watch(variable)
             if isinstance(watch, _ConstantWatch):
-                watch.set(self.comm.bcast(owned) if self.comm.size > 1 else owned, self.comm.size)
+                watch.set(self.comm.bcast(owned) if self.comm.size > 1 else owned)
             elif anywhere(self.comm, not same_bits(watch.array[: len(owned)], owned)):
                 watch.array[: len(owned)] = owned
                 watch.accept()
@@ -226,7 +231,7 @@ class Workspace:
         watch = self._watches.get(id(constant._cpp_object)) or self.watch(constant)
         if watch.array[0] != value:
             assert isinstance(watch, _ConstantWatch)
-            watch.set(value, self.comm.size)
+            watch.set(value)
 
     def cached[T](self, key: Hashable, watches: Iterable[Watch], make: Callable[[], T]) -> T:
         """The result of `make`, computed again only when one of `watches` has changed.
