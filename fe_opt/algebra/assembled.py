@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
+from fe_opt import shortcuts
 from fe_opt.algebra import placement
 from fe_opt.algebra.direct import Direct, added, locating_watches, shared_direct
 from fe_opt.algebra.points import is_point_sum
@@ -56,7 +57,7 @@ class _Latest[T]:
 
     def __call__(self) -> T:
         now = stamp(self._watches)
-        if self._kept is None or self._kept[0] != now:
+        if self._kept is None or self._kept[0] != now or not shortcuts.allowed():
             self._kept = (now, self._compute())
         return self._kept[1]
 
@@ -86,7 +87,7 @@ class _Assembled:
     @functools.cached_property
     def _separated(self) -> list[tuple[classes.Expr, ufl.Form]]:
         """Scalars times forms that hold nothing that varies; empty if there are no such."""
-        if self._locating or self._varying_functions:
+        if self._locating or self._varying_functions or not shortcuts.allowed():
             return []
         pairs = separate(self.form, self._workspace.varying_in(self.form))
         return [] if any(self._workspace.varying_in(form) for _, form in pairs) else pairs
@@ -101,7 +102,8 @@ class _Assembled:
         is_plain = not self._locating and not any(
             len(f.function_space.component()) for f in functions
         )
-        return bool(functions) and is_plain and degrees(self.form, functions)[1] <= degree
+        is_wanted = bool(functions) and shortcuts.allowed()
+        return is_wanted and is_plain and degrees(self.form, functions)[1] <= degree
 
     def _at_zero(self) -> ufl.Form:
         return substitute(self.form, {f: ufl.zero(f.ufl_shape) for f in self._varying_functions})

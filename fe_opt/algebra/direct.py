@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from fe_opt import shortcuts
 from fe_opt.algebra import placement
 from fe_opt.algebra.cell_kernel import CellKernel
 from fe_opt.algebra.point_kernel import PointKernel
@@ -41,7 +42,7 @@ class Direct:
     def value(self) -> Any:
         """For the present inputs. It must not be changed. Collective."""
         now = stamp(self.watches)
-        if now != self._stamp:
+        if now != self._stamp or not shortcuts.allowed():
             self._stamp = None
             self._value = self._assemble(self.compile())
             self._stamp = now
@@ -75,7 +76,8 @@ class Direct:
 
 def shared_direct(workspace: Workspace, form: ufl.Form, rank: int) -> Direct:
     """The one `Direct` of all equal forms in a problem: a mass matrix, say, comes up many times."""
-    if any(map(is_point_sum, form.integrals())) or locating_watches(workspace, form):
+    has_points = any(map(is_point_sum, form.integrals())) or locating_watches(workspace, form)
+    if has_points or not shortcuts.allowed():
         return Direct(workspace, form, rank)
     form = lowest_exact_rules(form)
     spaces = [argument.ufl_function_space() for argument in arguments(form)]
@@ -84,7 +86,7 @@ def shared_direct(workspace: Workspace, form: ufl.Form, rank: int) -> Direct:
         *(id(storage(variable)) for variable in inputs(form)),
         *(id(v.function_space) for v in inputs(form) if isinstance(v, ufl.Coefficient)),
         *(None if isinstance(space, ConstantSpace) else id(space) for space in spaces),
-        *(id(integral.subdomain_data()) for integral in form.integrals()),
+        *((each.ufl_domain(), id(each.subdomain_data())) for each in form.integrals()),
         *domains(form),
         rank,
     )

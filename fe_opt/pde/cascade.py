@@ -5,6 +5,7 @@ Each stage is often linear, symmetric or constant where the whole system is none
 
 import numpy as np
 
+from fe_opt import shortcuts
 from fe_opt.algebra.differentiable import Parts, accumulate
 from fe_opt.parallel import Array
 from fe_opt.pde.equation import Equation, SolverOptions
@@ -16,7 +17,7 @@ def solver_for(residual: Residual, options: SolverOptions, kept: int = 1) -> Equ
     """An equation, in stages where that pays and no option speaks of the whole system."""
     if not residual.is_linear and options.nullspace is None and not options.splits_fields():
         stages = _stages(residual)
-        if len(stages) > 1:
+        if len(stages) > 1 and shortcuts.allowed():
             return Cascade(residual, [Equation(residual.part(s), options, kept) for s in stages])
     return Equation(residual, options, kept)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from petsc4py import PETSc
 
+from fe_opt import shortcuts
 from fe_opt.algebra.attempts import Setting
 from fe_opt.algebra.linear_solver import LinearSolver
 from fe_opt.algebra.workspace import Stamp, stamp
@@ -55,7 +56,7 @@ class Jacobian:
         """The solver for the present values."""
         now = stamp(self._watches)
         for entry in self._factorised:
-            if entry.stamp == now:
+            if entry.stamp == now and shortcuts.allowed():
                 return entry
         old = self._factorised.pop(0) if len(self._factorised) == self._kept else None
         border = self._nullspace.border() if self._nullspace else None

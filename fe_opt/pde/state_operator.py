@@ -13,6 +13,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fe_opt import shortcuts
 from fe_opt.algebra.assembled import Vector
 from fe_opt.algebra.differentiable import Parts, accumulate
 from fe_opt.algebra.sparse import Concatenation, empty_matrix, entries_of
@@ -74,7 +75,7 @@ class AssembledOperator:
         layout = self._layout
         is_scalar = len(layout.spaces) == 1 and not layout.spaces[0].value_shape
         # A linear operator seldom changes, and solvers profit from the gaps in its pattern.
-        prune = self._is_linear and recycled is None and is_scalar
+        prune = self._is_linear and recycled is None and is_scalar and shortcuts.allowed()
         numbering = Concatenation(layout.comm, [rows.stop - rows.start for rows in layout.slices])
         own = np.arange(numbering.first, numbering.first + layout.size, dtype=PETSc.IntType)
         rows: list[Indices] = []

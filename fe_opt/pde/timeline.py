@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fe_opt import shortcuts
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Array, Indices
 from fe_opt.symbolic.plain_numbers import as_floats
@@ -27,7 +28,9 @@ class Timeline:
             raise ProblemError(unknown("scheme", scheme, SCHEMES))
         self.points = _checked(times)
         self._round_off = 8 * np.finfo(float).eps * np.abs(self.points).max()
-        self.lengths = _equalised(np.diff(self.points), self._round_off)
+        self.lengths = np.diff(self.points)
+        if shortcuts.allowed():
+            self.lengths = _equalised(self.lengths, self._round_off)
         distinct, index = np.unique(self.lengths, return_inverse=True)
         weights = np.array([SCHEMES[scheme](length) for length in distinct])[index]
         self.substeps = weights.shape[1]

@@ -5,12 +5,14 @@ import functools
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 
+from fe_opt import shortcuts
+
 _HIGHEST = 8
 
 
 def multiply_out_powers(expression: classes.Expr) -> classes.Expr:
     """The same expression, with no power from 3 to 8."""
-    return map_expr_dag(_multiplied, expression)
+    return map_expr_dag(_multiplied, expression) if shortcuts.allowed() else expression
 
 
 def _multiplied(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
