@@ -1,8 +1,7 @@
 """Solve PDEs and optimise under them, from a residual and a cost written in UFL."""
 
-from mpi4py import MPI as _MPI  # noqa: F401  (loads libmpi, which DOLFINx and PETSc need first)
-
 from fe_opt import stopping as _stopping
+from fe_opt import supported as _supported  # noqa: F401  (before all that imports DOLFINx)
 from fe_opt.adaptivity.estimators import estimate_error
 from fe_opt.adaptivity.loop import adapt
 from fe_opt.domain.domain import Domain
