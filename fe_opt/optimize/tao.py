@@ -1,5 +1,6 @@
 """One run of a TAO solver on a scaled objective."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +9,7 @@ from petsc4py import PETSc
 from fe_opt.algebra.callbacks import Callbacks
 from fe_opt.algebra.garbage import empty_queue, lasting
 from fe_opt.algebra.options import Options, Prefixed, reason_name
+from fe_opt.errors import ConvergenceError
 from fe_opt.optimize.descent import Descent
 from fe_opt.optimize.lbfgs import History
 from fe_opt.optimize.scaled import Scaled
@@ -65,6 +67,8 @@ class _Run:
         self._given, self._descent = options, descent
         self._callbacks = Callbacks()
         self._free = np.ones(len(scaled.stretch), dtype=bool)
+        self._restore_pc: Callable[[], None] = lambda: None
+        self._last_move = 0
         self._comm = lasting(scaled.objective.comm)
         self._history = History(scaled.objective.comm) if method == "lbfgs" else None
 
@@ -77,7 +81,13 @@ class _Run:
             tao = callbacks.own(PETSc.TAO().create(self._comm))
             self._configure(tao, options)
             options.warn_of_unused(name for name in self._given if "view" not in name)
-            callbacks.run(tao.solve)
+            try:
+                callbacks.run(tao.solve)
+            except ConvergenceError as error:
+                # At a jump of the cost, Moré and Thuente's search may fail one of its own checks.
+                if callbacks.failure or "TaoLineSearchApply" not in str(error.__cause__):
+                    raise
+                tao.setConvergedReason(_REASON.DIVERGED_LS_FAILURE)
             return reason_name(_REASON, tao.getConvergedReason())
 
     def _configure(self, tao: PETSc.TAO, options: Prefixed) -> None:
@@ -96,8 +106,22 @@ class _Run:
         tao.setHessian(callbacks.guarded(self._new_hessian), self._hessian(x, None))
         options.configure(tao)
         tao.setConvergenceTest(self._test)
+        if tao.getType() == PETSc.TAO.Type.NTL:
+            self._lend_bfgs(callbacks.own(tao.getKSP()))
         if self._method in METHODS:
             callbacks.precondition(callbacks.own(tao.getKSP()), self._precondition, lambda _: None)
+
+    def _lend_bfgs(self, ksp: PETSc.KSP) -> None:
+        """After a failed line search, ntl crashes unless it has a BFGS matrix (PETSc 3.25).
+
+        It takes that from an "lmvm" preconditioner as it starts. So lend it one until then.
+        """
+        chosen = self._callbacks.own(ksp.getPC())
+        if chosen.getType() != PETSc.PC.Type.LMVM:
+            lent = self._callbacks.own(PETSc.PC().create(self._comm))
+            lent.setType(PETSc.PC.Type.LMVM)
+            ksp.setPC(lent)
+            self._restore_pc = lambda: ksp.setPC(chosen)
 
     def _vector(self, array: Array) -> PETSc.Vec:
         return self._callbacks.own(PETSc.Vec().createWithArray(array, comm=self._comm))
@@ -107,19 +131,26 @@ class _Run:
         return value
 
     def _test(self, tao: PETSc.TAO) -> None:
-        self._callbacks.guarded(self._accept)(tao.getSolution().array_r.copy())
+        self._callbacks.guarded(self._accept)(tao, tao.getSolution())
+        # Some types would try the same step for ever. A simplex moves one vertex at a time.
+        is_simplex = tao.getType() == PETSc.TAO.Type.NM
+        patience = 100 * (tao.getSolution().size + 1) if is_simplex else 3
         if self._callbacks.failure is not None:
             tao.setConvergedReason(_REASON.DIVERGED_USER)
+        elif tao.getIterationNumber() > self._last_move + patience:
+            tao.setConvergedReason(_REASON.DIVERGED_LS_FAILURE)
 
-    def _accept(self, x: Array) -> None:
+    def _accept(self, tao: PETSc.TAO, x: PETSc.Vec) -> None:
         old = self._objective.current
-        if self._scaled.accept(x):
+        if self._scaled.accept(x.array_r.copy()):
+            self._last_move = tao.getIterationNumber()
             if self._history:
                 self._history.add(old, self._objective.current)
             self._descent.advanced()
 
     def _new_hessian(self, tao: PETSc.TAO, x: PETSc.Vec, *_: object) -> None:
-        self._accept(x.array_r.copy())
+        self._restore_pc()
+        self._accept(tao, x)
         self._free = np.ones_like(self._free)
         if self._method in METHODS and "tao_bnk_ksp_rtol" not in self._given:
             tao.getKSP().setTolerances(rtol=self._descent.forcing())
