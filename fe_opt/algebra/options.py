@@ -26,10 +26,20 @@ def user_options(
     if given is not None and not isinstance(given, Mapping):
         raise ProblemError(f"PETSc options come as a dictionary, not a {type(given).__name__}.")
     options = {str(name).lstrip("-"): value for name, value in (given or {}).items()}
-    for name, value in PETSc.Options(strip or None).getAll().items():
-        if name.startswith(families):
-            options[name] = value or None
-    return options
+    found = global_options(tuple(strip + family for family in families))
+    return options | {name.removeprefix(strip): value for name, value in found.items()}
+
+
+def global_options(starts: tuple[str, ...]) -> dict[str, str | None]:
+    """Those in PETSc's database whose names start so, in either case. A flag's value is None."""
+    database = PETSc.Options()
+    # getAll parses a printed list. It cuts values at spaces, and may take a name for a value.
+    names = (name.lower() for name in database.getAll())
+    return {
+        name: database.getString(name, "") or None
+        for name in names
+        if name.startswith(starts) and database.hasName(name)
+    }
 
 
 class Prefixed:

@@ -31,7 +31,7 @@ def global_petsc_options(words: list[str]) -> Iterator[dict[str, str]]:
     """Put the options into PETSc's database, where the solvers look, for the block's duration."""
     options = _pair(words)
     database = PETSc.Options()
-    before = database.getAll()
+    before = {name: database.getString(name, "") or None for name in options if name in database}
     for name, value in options.items():
         database[name] = value or None
     if "log_view" in options:
