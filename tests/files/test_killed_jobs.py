@@ -154,6 +154,25 @@ def test_an_error_on_one_rank_ends_a_script_that_would_wait_for_it():
         assert job.returncode != 0
 
 
+@pytest.mark.parametrize(
+    ("code", "status"),
+    [
+        ("if WORLD.rank: raise SystemExit(42)\nsquare(2)", 42),
+        ("def main(): exit(3)\nWORLD.barrier() if WORLD.rank else main()", 3),
+        # Neither an exit that is caught nor an early clean one is a failure.
+        (
+            "try: WORLD.rank and exit(5)\nexcept SystemExit: exit(0)\n"
+            "__import__('time').sleep(1.5); print('finished')",
+            0,
+        ),
+    ],
+)
+def test_only_a_failing_exit_on_one_rank_ends_the_job(code, status):
+    job = script(f"fo.stopping.GRACE_SECONDS = 0.2\n{code}", ranks=2)
+    assert ("finished" in job.communicate(timeout=200)[0]) == (status == 0)
+    assert job.returncode == status
+
+
 AREA = "print(fo.evaluate(2 * ufl.dx(square(1).mesh)))"
 
 
