@@ -2,10 +2,11 @@
 
 import math
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,16 @@ def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T | None:
     """Run `action` on rank 0 alone, which gets its result; its error is raised on all ranks."""
     with fail_together(comm):
         return action() if comm.rank == 0 else None
+
+
+def gather_large[T](comm: MPI.Comm, part: T) -> list[T] | None:
+    """`comm.gather`, which under MPI-3 overflows once the parts add up to 2 GiB, for any size."""
+    return pkl5.Intracomm(comm).gather(part)
+
+
+def scatter_large[T](comm: MPI.Comm, parts: Sequence[T] | None) -> T:
+    """`comm.scatter`, likewise."""
+    return pkl5.Intracomm(comm).scatter(parts)
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_opt.errors import ProblemError, unknown
-from fe_opt.parallel import Array, Flags, on_root
+from fe_opt.parallel import Array, Flags, gather_large, on_root
 
 
 def _bulk(sizes: Array, share: float, _: int) -> int:
@@ -51,7 +51,7 @@ class Marking:
 
     def flags(self, comm: MPI.Comm, indicators: list[Array], dimension: int) -> list[Flags]:
         """For several meshes together. Equal indicators are marked alike. Collective."""
-        gathered = comm.gather(np.concatenate(indicators))
+        gathered = gather_large(comm, np.concatenate(indicators))
 
         def threshold() -> float:
             sizes = np.sort(np.concatenate(gathered or []))[::-1]

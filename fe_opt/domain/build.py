@@ -14,7 +14,7 @@ from fe_opt.domain.domain import Domain
 from fe_opt.domain.entities import connect_facets, count
 from fe_opt.domain.markers import UNMARKED
 from fe_opt.domain.whole_mesh import WholeMesh
-from fe_opt.parallel import Indices, anywhere
+from fe_opt.parallel import Indices, anywhere, gather_large, scatter_large
 
 
 def distribute(whole: WholeMesh | None, comm: MPI.Comm) -> Domain:
@@ -27,8 +27,8 @@ def distribute(whole: WholeMesh | None, comm: MPI.Comm) -> Domain:
     partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
     mesh = dolfinx.mesh.create_mesh(comm, mine.cells, ufl.Mesh(element), mine.points, partitioner)
 
-    requests = comm.gather(np.asarray(mesh.topology.original_cell_index))
-    markers = comm.scatter(requests and [mine.markers[cells] for cells in requests])
+    requests = gather_large(comm, np.asarray(mesh.topology.original_cell_index))
+    markers = scatter_large(comm, requests and [mine.markers[cells] for cells in requests])
     dim = mesh.topology.dim
     connect_facets(mesh)
     facet_values = np.full(count(mesh, dim - 1), UNMARKED, dtype=np.int32)

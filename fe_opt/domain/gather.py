@@ -7,6 +7,7 @@ from fe_opt.domain.entities import cell_facets, everywhere
 from fe_opt.domain.markers import UNMARKED
 from fe_opt.domain.whole_mesh import WholeMesh
 from fe_opt.errors import ProblemError
+from fe_opt.parallel import gather_large
 
 
 def gather(domain: Domain) -> WholeMesh | None:
@@ -22,7 +23,7 @@ def gather(domain: Domain) -> WholeMesh | None:
     )
     markers[markers == np.iinfo(np.int32).max] = UNMARKED
     ids, numbers = geometry.input_global_indices, mesh.topology.original_cell_index[cells]
-    parts = mesh.comm.gather((numbers, ids[nodes], markers, ids[used], geometry.x[used]))
+    parts = gather_large(mesh.comm, (numbers, ids[nodes], markers, ids[used], geometry.x[used]))
     if parts is None:
         return None
     numbers, listed, markers, ids, x = map(np.concatenate, zip(*parts, strict=True))
@@ -40,8 +41,8 @@ def gather(domain: Domain) -> WholeMesh | None:
 
 def gather_cell_values(domain: Domain, values: np.ndarray) -> np.ndarray | None:
     """One value for each owned cell, on rank 0 and in the order of `gather`. Collective."""
-    parts = domain.mesh.comm.gather(
-        (domain.mesh.topology.original_cell_index[: len(values)], values)
+    parts = gather_large(
+        domain.mesh.comm, (domain.mesh.topology.original_cell_index[: len(values)], values)
     )
     if parts is None:
         return None

@@ -14,7 +14,7 @@ from fe_opt.algebra.dofs import hats_at_dofs, unmixed_parts
 from fe_opt.algebra.variables import cell_dofs, owned_size
 from fe_opt.domain.entities import everywhere, least_over_ranks
 from fe_opt.domain.reference_cell import cell_nodes
-from fe_opt.parallel import Array, Indices
+from fe_opt.parallel import Array, Indices, gather_large, scatter_large
 
 
 class Numbering:
@@ -43,7 +43,7 @@ class Numbering:
         self._chosen = least_over_ranks(index_map, size, self._dofs, keys) == keys
         self._vector = la.vector(index_map, size)
 
-        gathered = self._comm.gather(keys[self._chosen]) or [keys[:0, 0]]
+        gathered = gather_large(self._comm, keys[self._chosen]) or [keys[:0, 0]]
         self._order, self._ends = (
             np.argsort(np.concatenate(gathered)),
             np.cumsum([*map(len, gathered)]),
@@ -68,7 +68,7 @@ class Numbering:
         shares = None
         if rows is not None:
             shares = np.split(rows[:, np.argsort(self._order)], self._ends[:-1], axis=1)
-        chosen = self._comm.scatter(shares)
+        chosen = scatter_large(self._comm, shares)
         result = np.empty((len(chosen), owned_size(self._space)))
         for owned, row in zip(result, chosen, strict=True):
             values = np.zeros(self._dofs.shape)
@@ -81,7 +81,7 @@ class Numbering:
         return result
 
     def _gathered(self, rows: Array) -> Array:
-        return np.hstack(self._comm.gather(rows) or [rows[:, :0]])[:, self._order]
+        return np.hstack(gather_large(self._comm, rows) or [rows[:, :0]])[:, self._order]
 
     def _transformed(self, values: Array, operation: str) -> Array:
         topology = self._space.mesh.topology
@@ -134,11 +134,11 @@ def _name(space: fem.FunctionSpace) -> str:
 
 
 def _cell_numbers(mesh: Mesh, ids: Indices) -> Indices:
-    gathered, shares = mesh.comm.gather(np.sort(ids, axis=1)), None
+    gathered, shares = gather_large(mesh.comm, np.sort(ids, axis=1)), None
     if gathered is not None:
         numbers = np.argsort(np.lexsort(np.concatenate(gathered).T[::-1]))
         shares = np.split(numbers, np.cumsum([*map(len, gathered)])[:-1])
-    return mesh.comm.scatter(shares)
+    return scatter_large(mesh.comm, shares)
 
 
 def _places(space: fem.FunctionSpace, ids: Indices, hats: Array) -> Indices:

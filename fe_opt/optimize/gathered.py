@@ -7,7 +7,7 @@ import numpy as np
 
 from fe_opt.optimize.descent import Descent
 from fe_opt.optimize.scaled import Scaled
-from fe_opt.parallel import Array, fail_together
+from fe_opt.parallel import Array, fail_together, gather_large, scatter_large
 
 
 class Gathered:
@@ -85,13 +85,13 @@ class Gathered:
 
     def _perform(self, name: str, shares: list[Any]) -> Any:
         try:
-            return getattr(self, name)(*[self._comm.scatter(each) for each in shares])
+            return getattr(self, name)(*[scatter_large(self._comm, each) for each in shares])
         except BaseException as error:
             self.failure = error
             return None
 
     def _whole(self, array: Array) -> Any:
-        parts = self._comm.gather(array)
+        parts = gather_large(self._comm, array)
         return None if parts is None else np.concatenate(parts, axis=-1)
 
     def _is_solvable(self, x: Array) -> bool:

@@ -10,7 +10,7 @@ from fe_opt.domain.domain import Domain
 from fe_opt.domain.entities import count, everywhere, exterior_facets
 from fe_opt.domain.tags import TagTable
 from fe_opt.output.sampling import in_cells, require_drawable, spanned_axes
-from fe_opt.parallel import Array, Indices
+from fe_opt.parallel import Array, Indices, gather_large
 
 _PIECES_OF_A_CURVED_EDGE = 6
 _AROUND = {1: [0], 2: [0, 1], 3: [0, 1, 2, 0], 4: [0, 1, 3, 2, 0]}
@@ -54,7 +54,7 @@ def sample_mesh(domain: Domain) -> MeshSample | None:
         cells = everywhere(mesh, dim, ghosts=False)
         facets = np.flatnonzero(facet_tags[: count(mesh, dim - 1, ghosts=False)] >= 0)
         shown = [(dim, cells, cell_tags[cells]), (dim - 1, facets, facet_tags[facets])]
-    ranks = mesh.comm.gather([(_outlines(mesh, d, some), tags) for d, some, tags in shown])
+    ranks = gather_large(mesh.comm, [(_outlines(mesh, d, some), tags) for d, some, tags in shown])
     if ranks is None:
         return None
     joined = [

@@ -13,7 +13,7 @@ from fe_opt.domain.domain import Domain
 from fe_opt.domain.entities import everywhere
 from fe_opt.errors import ProblemError
 from fe_opt.output.cellwise import lagrange_parts
-from fe_opt.parallel import on_root
+from fe_opt.parallel import gather_large, on_root
 
 
 def to_pyvista(subject: Any) -> Any:
@@ -37,13 +37,13 @@ def to_pyvista(subject: Any) -> Any:
         layout = dolfinx.plot.vtk_mesh(space, cells)
     if function.ufl_shape == (2,):  # VTK's vectors have three components
         values = np.pad(values, ((0, 0), (0, 1)))
-    ranks = mesh.comm.gather((layout, values if function.ufl_shape else values[:, 0]))
+    ranks = gather_large(mesh.comm, (layout, values if function.ufl_shape else values[:, 0]))
 
     def join() -> Any:
         import pyvista
 
         grids = []
-        for (nodes, kinds, points), data in ranks:
+        for (nodes, kinds, points), data in ranks or ():
             if len(kinds):
                 grids.append(grid := pyvista.UnstructuredGrid(nodes, kinds, points))
                 (grid.cell_data if is_cellwise else grid.point_data)[function.name] = data

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import mesh as meshing
 
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import Array, Indices
+from fe_opt.parallel import Array, Indices, gather_large
 
 # About how many pieces make a smooth picture, by their dimension.
 _PIECES = {1: 1_000, 2: 20_000}
@@ -166,7 +166,7 @@ def _cut(tetrahedra: Array, axis: int, position: float) -> Array:
 
 def _gather(function: Any, data: Array) -> Sample | None:
     mesh = function.function_space.mesh
-    parts = mesh.comm.gather(data)
+    parts = gather_large(mesh.comm, data)
     if parts is None:
         return None
     data = np.concatenate(parts)
