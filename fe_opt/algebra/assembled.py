@@ -5,11 +5,13 @@ In a problem that is solved many times, the workspace says which inputs vary. Th
 - a form is a sum of scalars times forms that are assembled once, wherever it can be;
 - a vector that is affine in the varying functions is a sum of matrix products;
 - a quadratic number follows from its gradient.
+
+Each of these adds up terms after rounding them. Where they turn out to cancel, as they do for
+(x − c)·(u − d) far from the origin, the form is assembled as it stands.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
@@ -20,10 +22,11 @@ from fe_opt import shortcuts
 from fe_opt.algebra import placement
 from fe_opt.algebra.direct import Direct, added, locating_watches, shared_direct
 from fe_opt.algebra.points import is_point_sum
+from fe_opt.algebra.scales import Fields
 from fe_opt.algebra.sparse import Sparse
 from fe_opt.algebra.variables import owned_size
 from fe_opt.algebra.workspace import Stamp, Watch, Workspace, stamp
-from fe_opt.parallel import Array, anywhere, dot
+from fe_opt.parallel import Array, anywhere, local_dot, total
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
 from fe_opt.symbolic.numeric import Program
 from fe_opt.symbolic.quadrature import fix_quadrature
@@ -31,8 +34,12 @@ from fe_opt.symbolic.separation import separate
 from fe_opt.symbolic.structure import arguments, degrees, find
 from fe_opt.symbolic.time_markers import reject_time_derivatives
 
-# The digits that a quadratic may lose to cancellation, before it is integrated directly.
+# The least share of its terms' size that a sum must keep.
 _CANCELLATION = 1e-3
+# So many random vectors measure the rows of a matrix: that all miss one is most unlikely.
+_PROBES = 3
+
+type Piece = tuple[Callable[[], float], Direct]
 
 
 def prepare(workspace: Workspace, form: ufl.Form) -> ufl.Form:
@@ -78,11 +85,18 @@ class _Assembled:
             piece.compile()
 
     @functools.cached_property
-    def _pieces(self) -> list[tuple[Callable[[], float], Direct]]:
+    def _pieces(self) -> list[Piece]:
+        workspace, pairs = self._workspace, self._separated
+        pieces = [
+            (_scalar(workspace, s), shared_direct(workspace, f, self._rank)) for s, f in pairs
+        ]
+        return pieces or self._whole
+
+    @functools.cached_property
+    def _whole(self) -> list[Piece]:
         if self.form.empty():
             return []
-        workspace, pairs = self._workspace, self._separated or [(ufl.as_ufl(1), self.form)]
-        return [(_scalar(workspace, s), shared_direct(workspace, f, self._rank)) for s, f in pairs]
+        return [(lambda: 1.0, shared_direct(self._workspace, self.form, self._rank))]
 
     @functools.cached_property
     def _separated(self) -> list[tuple[classes.Expr, ufl.Form]]:
@@ -126,14 +140,20 @@ class Matrix(_Assembled):
 
     _rank = 2
 
+    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
+        super().__init__(workspace, form)
+        self.cancels = _Latest(self.watches, self._cancels)
+        self.row_sizes = _Latest(self.watches, lambda: sum(map(_norms, self._probed_pieces())))
+
     @property
     def geometry(self) -> Stamp:
         """Changes when the pattern of entries may have."""
-        return stamp(self._locating)
+        return *stamp(self._locating), self.cancels()
 
     def parts(self) -> list[tuple[float, Sparse]]:
         """Factors and matrices whose products add up to the whole."""
-        return [(factor(), part) for factor, piece in self._pieces for part in piece.value()]
+        pieces = self._whole if len(self._pieces) > 1 and self.cancels() else self._pieces
+        return [(factor(), part) for factor, piece in pieces for part in piece.value()]
 
     def apply(self, x: Array) -> Array:
         """A·x."""
@@ -142,6 +162,42 @@ class Matrix(_Assembled):
     def apply_transposed(self, y: Array) -> Array:
         """Aᵀ·y."""
         return added([part.apply_transposed(y, factor) for factor, part in self.parts()])
+
+    @functools.cached_property
+    def column_fields(self) -> Fields:
+        """The fields of the trial function, each of which may have its own unit."""
+        return Fields.of_space(arguments(self.form)[1].ufl_function_space())
+
+    def _cancels(self) -> bool:
+        """Whether the pieces cancel in some row, within the columns of one field."""
+        if len(self._pieces) < 2:
+            return False
+        probed = self._probed_pieces()
+        is_lost = _norms(added(probed)) < _CANCELLATION * sum(map(_norms, probed))
+        return anywhere(self._workspace.comm, is_lost.any())
+
+    def _probed_pieces(self) -> list[Array]:
+        """Products with the same random vectors: shape (probes, column fields, rows)."""
+        return [f() * probed() for (f, _), probed in zip(self._pieces, self._probed, strict=True)]
+
+    @functools.cached_property
+    def _probed(self) -> list[Callable[[], Array]]:
+        def probe(piece: Direct) -> Array:
+            fields, random = self.column_fields, np.random.default_rng(self._workspace.comm.rank)
+            masks = fields.numbers == np.arange(fields.count)[:, None]
+            return np.array(
+                [
+                    [added([part.apply(x * mask) for part in piece.value()]) for mask in masks]
+                    for x in random.standard_normal((_PROBES, len(fields.numbers)))
+                ]
+            )
+
+        return [_Latest(p.watches, functools.partial(probe, p)) for _, p in self._pieces]
+
+
+def _norms(probed: Array) -> Array:
+    """About the Euclidean norm of each row within each field. Squares might overflow."""
+    return np.abs(probed).mean(axis=0)
 
 
 class Vector(_Assembled):
@@ -154,12 +210,13 @@ class Vector(_Assembled):
         return self._sum()
 
     def compile(self) -> None:
-        for part in self._affine or [super()]:
-            part.compile()
+        for product in self._products:
+            product.matrix.compile()
+        (self._offset if self._products else super()).compile()
 
     @functools.cached_property
-    def _affine(self) -> list[Any]:
-        """The vector at zero and a product for each function, if their matrices never change."""
+    def _products(self) -> list["_Product"]:
+        """One for each function, if the vector is affine and their matrices never change."""
         if self._workspace.is_matrix_free or not self._is_polynomial(1):
             return []
         workspace, functions = self._workspace, self._varying_functions
@@ -167,32 +224,49 @@ class Vector(_Assembled):
         products = [
             _Product(workspace, Matrix(workspace, d), f) for f, d in derivatives if not d.empty()
         ]
-        if not all(product.matrix._separated for product in products):
-            return []
-        offset = self._at_zero()
-        return products if offset.empty() else [Vector(workspace, offset), *products]
+        return products if all(product.matrix._separated for product in products) else []
+
+    @functools.cached_property
+    def _offset(self) -> "Vector":
+        return Vector(self._workspace, self._at_zero()) if self._varying_functions else self
 
     @functools.cached_property
     def _sum(self) -> Callable[[], Array]:
-        parts, pieces = self._affine, [] if self._affine else self._pieces
+        products = self._products
+        if not products:
+            return _Latest(self.watches, lambda: _scaled_sum(self._pieces))
+        parts: list[Callable[[], Array]] = [p.array for p in products]
+        parts += [] if self._offset.form.empty() else [self._offset.array]
+        sums = [p.matrix for p in products if len(p.matrix._pieces) > 1]
 
         def compute() -> Array:
-            scaled = [p.value() if (c := factor()) == 1 else c * p.value() for factor, p in pieces]
-            return added(scaled + [part.array() for part in parts])
+            if any(matrix.cancels() for matrix in sums):
+                return _scaled_sum(self._whole)
+            return added([part() for part in parts])
 
         return _Latest(self.watches, compute)
+
+
+def _scaled_sum(pieces: list[Piece]) -> Array:
+    return added([p.value() if (c := factor()) == 1 else c * p.value() for factor, p in pieces])
 
 
 class _Product:
     """A matrix times a function."""
 
     def __init__(self, workspace: Workspace, matrix: Matrix, function: fem.Function) -> None:
-        self.matrix, self.compile = matrix, matrix.compile
         watches, owned = [*matrix.watches, workspace.watch(function)], _owned(function)
+        self.matrix, self._owned = matrix, owned
         zero = np.zeros(owned_size(arguments(matrix.form)[0].ufl_function_space()))
         # A linear equation is solved from zero.
         self.array = _Latest(
             watches, lambda: matrix.apply(owned) if anywhere(workspace.comm, owned.any()) else zero
+        )
+
+    def size(self) -> Array:
+        """What the entries would be if nothing in a row cancelled, or more."""
+        return np.einsum(
+            "f,fr", self.matrix.column_fields.largest(self._owned), self.matrix.row_sizes()
         )
 
 
@@ -203,7 +277,7 @@ class Number(_Assembled):
 
     def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
         super().__init__(workspace, form)
-        self._quadratic: tuple[Number, list[tuple[Array, Vector, Vector | None]]] | None = None
+        self._quadratic: tuple[Number, list[tuple[Array, Vector]]] | None = None
 
     def value(self) -> float:
         """The value, equal on all ranks."""
@@ -215,40 +289,35 @@ class Number(_Assembled):
         """Compile now. That is asked for ahead of time loops, so prepare for many values too."""
         super().compile()
         gradients = find(self.form, classes.Grad)
-        # A stiffness matrix cancels digits within each row, where we could not see it.
+        # The rows of a stiffness matrix cancel, so it would be of no use.
         is_mass_like = not any(self._workspace.varying_in(gradient) for gradient in gradients)
         if self._quadratic is not None or not (is_mass_like and self._is_polynomial(2)):
             return
-        workspace, slopes = self._workspace, []
-        for function in self._varying_functions:
-            if not (form := differentiate(self.form, function)).empty():
-                gradient = Vector(workspace, form)
-                at_zero = gradient._at_zero()
-                slopes.append(
-                    (
-                        _owned(function),
-                        gradient,
-                        None if at_zero.empty() else Vector(workspace, at_zero),
-                    )
-                )
-        offset = Number(workspace, self._at_zero())
-        vectors = [vector for _, *pair in slopes for vector in pair if vector is not None]
+        workspace, offset = self._workspace, Number(self._workspace, self._at_zero())
+        slopes = [
+            (_owned(function), Vector(workspace, form))
+            for function in self._varying_functions
+            if not (form := differentiate(self.form, function)).empty()
+        ]
         if (offset.form.empty() or offset._separated) and all(
-            v._affine or v._separated for v in vectors
+            vector._products or vector._separated for _, vector in slopes
         ):
-            self._quadratic = (offset, slopes)
-            for part in (offset, *vectors):
+            for part in (offset, *(vector for _, vector in slopes)):
                 part.compile()
+            self._quadratic = (offset, slopes)
 
     def _from_gradient(self) -> float | None:
         """f(x) = f(0) + ½ (f′(0) + f′(x))·x, unless that cancels too many digits."""
         assert self._quadratic is not None
         offset, slopes = self._quadratic
-        terms = [offset.value()] + [
-            dot(self._workspace.comm, x, vector.array()) / 2
-            for x, *pair in slopes
-            for vector in pair
-            if vector is not None
-        ]
-        value = sum(terms)
-        return value if abs(value) >= _CANCELLATION * sum(map(abs, terms)) else None
+        change = size = 0.0
+        for x, gradient in slopes:
+            sizes = [product.size() for product in gradient._products]
+            change += local_dot(x, gradient.array()) / 2
+            if not (at_zero := gradient._offset).form.empty():
+                change += local_dot(x, at_zero.array()) / 2
+                sizes.append(np.abs(at_zero.array()))
+            size += local_dot(np.abs(x), added(sizes))
+        change, size = total(self._workspace.comm, np.array([change, size]))
+        value = offset.value() + float(change)
+        return value if abs(value) >= _CANCELLATION * size else None

@@ -1,4 +1,8 @@
-"""Taking numbers and constants out of a form, so that what remains is assembled only once."""
+"""Taking numbers and constants out of a form, so that what remains is assembled only once.
+
+Two sums are never multiplied out. In (x − c)·y, the errors of x·y and c·y are those of moving x by
+its round-off; but x² − 2cx + c² has lost the digits of x twice.
+"""
 
 import functools
 from collections.abc import Collection
@@ -112,6 +116,8 @@ def _joined(term: _Term) -> classes.Expr:
 
 
 def _multiplied(left: list[_Term], right: list[_Term]) -> list[_Term]:
+    if len(left) > 1 and len(right) > 1:
+        return []
     return _collected(
         [
             _Term(

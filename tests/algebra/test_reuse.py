@@ -51,7 +51,7 @@ def test_separated_forms_add_up_to_the_original():
     def value(expression):
         return fo.evaluate(fo.point_value(p.u + expression, (0.3, 0.6))) - 0.7
 
-    for _ in range(120):
+    for _ in range(140):
         form = expand(random_scalar(rng, scalars, vectors, 3) * p.u * ufl.dx)
         pairs = separate(form, [a, c])
         splits += len(pairs) > 1
