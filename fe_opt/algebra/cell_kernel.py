@@ -20,6 +20,7 @@ from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Indices, anywhere
 from fe_opt.symbolic.derivatives import ConstantSpace
 from fe_opt.symbolic.powers import multiply_out_powers
+from fe_opt.symbolic.quadrature import pinned_rule
 from fe_opt.symbolic.structure import arguments, find, inputs
 
 
@@ -94,10 +95,10 @@ class CellKernel:
                 self._replacements[terminal] = self._replacement(terminal)
             self._check_coverage(terminal, placed)
         geometry = {g: type(g)(home) for g in find(integrand, classes.GeometricQuantity)}
-        metadata = {k: v for k, v in integral.metadata().items() if not k.startswith("fe_opt")}
+        metadata = dict(integral.metadata())
         if home.ufl_cell().is_simplex and not integral.ufl_domain().ufl_cell().is_simplex:
             metadata["quadrature_degree"] *= home.topological_dimension
-        return ufl.Integral(
+        moved = ufl.Integral(
             multiply_out_powers(ufl.replace(integrand, self._replacements | geometry)),
             kind,
             home,
@@ -105,6 +106,8 @@ class CellKernel:
             metadata,
             self._regions[kind],
         )
+        rule = {k: v for k, v in pinned_rule(moved).items() if not k.startswith("fe_opt")}
+        return moved.reconstruct(metadata=rule)
 
     def _region_number(self, kind: str, entities: Indices | None) -> int | str:
         if entities is None:

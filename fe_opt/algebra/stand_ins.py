@@ -17,6 +17,7 @@ from fe_opt.algebra.workspace import Workspace
 from fe_opt.domain.entities import everywhere
 from fe_opt.parallel import Flags, anywhere
 from fe_opt.symbolic.derivatives import ConstantSpace, expand
+from fe_opt.symbolic.quadrature import is_macro
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,11 @@ def _broken(source: fem.FunctionSpace, mesh: Mesh) -> StandIn:
     degree = source.ufl_element().embedded_superdegree
     if mesh.ufl_cell().is_simplex and not source.mesh.ufl_cell().is_simplex:
         degree *= mesh.topology.dim
-    space = fem.functionspace(mesh, ("DG", degree, source.value_shape))
+    # Basix has macro elements with point values up to this degree.
+    is_divided = is_macro(source.ufl_element()) and degree <= (1 if mesh.topology.dim == 3 else 2)
+    family, shape = "iso" if is_divided else "DG", source.value_shape
+    element = basix.ufl.element(family, mesh.basix_cell(), degree, shape=shape, discontinuous=True)
+    space = fem.functionspace(mesh, element)
     points = nodes_of(space)
     sampler = Sampler(points, points.find_in)
     test = ufl.TestFunction(points.space(source.value_shape))

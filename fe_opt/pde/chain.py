@@ -25,6 +25,7 @@ from fe_opt.pde.residual import Residual
 from fe_opt.pde.statement import as_states, sorted_by_test
 from fe_opt.pde.storage import Trajectory
 from fe_opt.pde.timeline import Timeline
+from fe_opt.symbolic.quadrature import fix_quadrature
 
 
 class Chain:
@@ -87,7 +88,7 @@ class Chain:
 
     def discretised(self, forms: Sequence[ufl.Form], block: int) -> tuple[ufl.Form, Any]:
         """A user's terms that test one state, summed over a level; and its duration, if any."""
-        return sorted_by_test(list(forms), self.layout.variables)[block], None
+        return fix_quadrature(sorted_by_test(list(forms), self.layout.variables)[block]), None
 
     @property
     def driven(self) -> list[Watch]:

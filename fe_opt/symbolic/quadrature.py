@@ -8,14 +8,17 @@ import math
 from collections import defaultdict
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
-from fe_opt.symbolic.structure import degrees, find
+from fe_opt.symbolic.structure import arguments, degrees, find
 from fe_opt.symbolic.time_markers import IMPLICIT
+
+_ON_MACRO_CELLS = "fe_opt_on_macro_cells"
 
 
 def fix_quadrature(form: ufl.Form) -> ufl.Form:
@@ -37,39 +40,87 @@ def lowest_exact_rules(form: ufl.Form) -> ufl.Form:
 
 
 def _lowest_exact_rule(integral: ufl.Integral) -> ufl.Integral:
-    integrand, domain = integral.integrand(), integral.ufl_domain()
     metadata = {k: v for k, v in integral.metadata().items() if k != IMPLICIT}
-    fields = find(integrand, (classes.FormArgument, classes.GeometricQuantity))
-    is_affine = domain.is_piecewise_linear_simplex_domain()
-    is_unmapped = not find(integrand, (classes.Grad, classes.GeometricFacetQuantity)) and all(
-        isinstance(e.pullback, ufl.pullback.IdentityPullback) for e in extract_elements(integral)
-    )
-    is_flat = (
-        integral.integral_type() == "cell"
-        and domain.topological_dimension == domain.geometric_dimension
-    )
-    is_polynomial = (is_affine or (is_unmapped and is_flat)) and degrees(integrand, fields)[
-        1
-    ] < math.inf
-    if is_polynomial and metadata.get("quadrature_rule", "default") == "default":
+    if metadata.get("quadrature_rule", "default") == "default" and _is_polynomial(integral):
+        # UFL's estimate is a bound only if it knows the exponents to be whole.
+        powers = find(integral.integrand(), classes.Power)
+        exponents = [
+            e for _, e in (p.ufl_operands for p in powers) if type(e) is classes.FloatValue
+        ]
+        whole = {e: int(e) for e in exponents if float(e).is_integer()}
+        exact = _estimate(ufl.replace(integral, whole) if whole else integral)
         # One-point rules need kernels of their own.
-        metadata["quadrature_degree"] = min(
-            metadata["quadrature_degree"], max(_estimate(integral), 2)
-        )
+        metadata["quadrature_degree"] = min(metadata["quadrature_degree"], max(exact, 2))
     return integral.reconstruct(metadata=metadata)
 
 
-def rule_to_keep_apart(integral: ufl.Integral, form: ufl.Form) -> str | None:
-    """The integral's rule, if it has one point and the form has other rules of the same kind.
+def _is_polynomial(integral: ufl.Integral) -> bool:
+    """Whether the integrand, with the volume element, is one polynomial on the reference cell."""
+    integrand, domain = integral.integrand(), integral.ufl_domain()
+    elements, geometry = extract_elements(integral), find(integrand, classes.GeometricQuantity)
+    is_unmapped = (
+        integral.integral_type() == "cell"
+        and domain.topological_dimension == domain.geometric_dimension
+        and domain.ufl_cell().cellname != "pyramid"
+        and not find(integrand, classes.Grad)
+        and all(isinstance(each, classes.SpatialCoordinate) for each in geometry)
+        and all(isinstance(e.pullback, ufl.pullback.IdentityPullback) for e in elements)
+    )
+    return (
+        (domain.is_piecewise_linear_simplex_domain() or is_unmapped)
+        and not any(map(is_macro, elements))
+        and degrees(integrand, find(integrand, classes.FormArgument) | geometry)[1] < math.inf
+    )
 
-    FFCx 0.11 takes values at such a point to be constant on the cell, and silently uses them for
-    the other rules in the same kernel.
+
+def pinned_rule(integral: ufl.Integral) -> dict[str, Any]:
+    """Its metadata; with points and weights, if FFCx would now pick others than when it was fixed.
+
+    It divides the cell only for a test or trial function of a macro element, and derivatives gain
+    and lose those.
     """
     metadata = integral.metadata()
+    was_divided = metadata.get(_ON_MACRO_CELLS, False)
+    rule, cell = metadata.get("quadrature_rule", "default"), integral.ufl_domain().ufl_cell()
+    codimension = {"cell": 0, "ridge": 2, "vertex": 3}.get(integral.integral_type(), 1)
+    dim = cell.topological_dimension - codimension
+    if was_divided == _has_macro_argument(integral) or rule in ("custom", "vertex") or dim < 1:
+        return metadata
+    points, weights = basix.make_quadrature(
+        basix.CellType[cell.sub_entity_types(dim)[0].cellname],
+        metadata["quadrature_degree"],
+        basix.quadrature.string_to_type(rule),
+        basix.PolysetType.macroedge if was_divided else basix.PolysetType.standard,
+    )
+    return metadata | _custom(points, weights)
+
+
+def rule_to_keep_apart(integral: ufl.Integral, form: ufl.Form) -> str | None:
+    """The integral's rule, if it must not share a kernel with the form's other rules.
+
+    FFCx 0.11 takes values at a single point to be constant on the cell, and silently uses them for
+    the other rules in the same kernel. Given points on a facet go into a second kernel, which
+    DOLFINx mistakes for the first.
+    """
+    metadata = pinned_rule(integral)
     weights = metadata.get("quadrature_weights")
     has_one_point = metadata["quadrature_degree"] <= 1 if weights is None else len(weights) == 1
+    is_given_on_facets = weights is not None and integral.integral_type() != "cell"
     rules = {str(each.metadata()) for each in form.integrals_by_type(integral.integral_type())}
-    return str(metadata) if has_one_point and len(rules) > 1 else None
+    return str(metadata) if (has_one_point or is_given_on_facets) and len(rules) > 1 else None
+
+
+def is_macro(element: basix.ufl._ElementBase) -> bool:
+    """Whether an element is a polynomial only on parts of the cell."""
+    return bool(element.polyset_type != basix.PolysetType.standard)
+
+
+def _has_macro_argument(integral: ufl.Integral) -> bool:
+    return any(is_macro(each.ufl_element()) for each in arguments(integral.integrand()))
+
+
+def _custom(points: Any, weights: Any) -> dict[str, Any]:
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
 
 
 def _region(integral: ufl.Integral) -> Any:
@@ -96,13 +147,10 @@ def _with_rule(integral: ufl.Integral, degree: int) -> ufl.Integral:
     metadata = dict(integral.metadata())
     if not _has_degree(integral):
         metadata["quadrature_degree"] = 1 if metadata.get("quadrature_rule") == "vertex" else degree
+    if _has_macro_argument(integral):
+        metadata[_ON_MACRO_CELLS] = True
     for element in extract_elements(integral):
         # A derivative may lose the quadrature element that dictates the rule.
         if element.has_custom_quadrature:
-            points, weights = element.custom_quadrature()
-            metadata |= {
-                "quadrature_rule": "custom",
-                "quadrature_points": points,
-                "quadrature_weights": weights,
-            }
+            metadata |= _custom(*element.custom_quadrature())
     return integral.reconstruct(metadata=metadata)
