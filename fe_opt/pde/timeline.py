@@ -1,5 +1,6 @@
 """The time points of a run, and the levels into which a scheme divides its steps."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Array, Indices
 from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.schemes import SCHEMES
+
+_ROUND_OFF = 8 * np.finfo(float).eps
 
 
 class Timeline:
@@ -27,12 +30,12 @@ class Timeline:
         if not isinstance(scheme, str) or scheme not in SCHEMES:
             raise ProblemError(unknown("scheme", scheme, SCHEMES))
         self.points = _checked(times)
-        self._round_off = 8 * np.finfo(float).eps * np.abs(self.points).max()
         self.lengths = np.diff(self.points)
         if shortcuts.allowed():
-            self.lengths = _equalised(self.lengths, self._round_off)
+            self.lengths = _equalised(self.lengths, np.abs(self.points).max())
         distinct, index = np.unique(self.lengths, return_inverse=True)
         weights = np.array([SCHEMES[scheme](length) for length in distinct])[index]
+        _check_weights(scheme, weights, self.lengths)
         self.substeps = weights.shape[1]
         ends = self.points[:-1, None] + np.cumsum(weights.sum(axis=2), axis=1)
         ends[:, -1] = self.points[1:]
@@ -47,7 +50,9 @@ class Timeline:
         """The levels at some of the user's time points."""
         after = np.clip(np.searchsorted(self.points, times), 1, len(self.points) - 1)
         nearest = after - (times - self.points[after - 1] < self.points[after] - times)
-        is_off = np.abs(self.points[nearest] - times) > self._round_off + 1e-6 * self.lengths.min()
+        beside = np.minimum(np.append(self.lengths, np.inf), np.append(np.inf, self.lengths))
+        slack = _ROUND_OFF * np.abs(times) + 1e-6 * beside[nearest]
+        is_off = np.abs(self.points[nearest] - times) > slack
         if is_off.any():
             first = np.argmax(is_off)
             raise ProblemError(
@@ -82,10 +87,27 @@ def _checked(times: Any) -> Array:
     return points
 
 
-def _equalised(lengths: Array, round_off: float) -> Array:
-    """Lengths that differ by round-off become equal, so that they share a factorisation."""
+def _check_weights(scheme: str, weights: Array, lengths: Array) -> None:
+    """Only θ = ½ + k can leave [0, 1], as it adds a time to a number."""
+    if (weights < 0).any():
+        message = (
+            f"The scheme {scheme!r} has θ = ½ + k, which depends on the unit of time, and exceeds 1 "
+            f"for a step of k = {lengths.max():g}. It then damps more than backward Euler, and is "
+            "less accurate. Use a larger unit of time, or 'fractional-step-theta'."
+        )
+        if not np.allclose(weights.sum(axis=(1, 2)), lengths, rtol=1e-6, atol=0):
+            raise ProblemError(message)
+        warnings.warn(message, stacklevel=2)
+
+
+def _equalised(lengths: Array, latest: float) -> Array:
+    """Lengths that differ by round-off become equal, so that they share a factorisation.
+
+    That of the latest time is no round-off to a step that is many decades shorter.
+    """
+    round_off = np.minimum(_ROUND_OFF * latest, 1e-9 * lengths)
     order = np.argsort(lengths)
-    groups = np.cumsum(np.append(0, np.diff(lengths[order]) > round_off))
+    groups = np.cumsum(np.append(0, np.diff(lengths[order]) > round_off[order][1:]))
     equal = np.empty_like(lengths)
     equal[order] = (np.bincount(groups, lengths[order]) / np.bincount(groups))[groups]
     return np.where(np.abs(equal - lengths) <= 2 * round_off, equal, lengths)
