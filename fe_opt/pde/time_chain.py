@@ -23,8 +23,9 @@ from fe_opt.pde.storage import Trajectory, trajectory_maker
 from fe_opt.pde.support import whole_space
 from fe_opt.pde.timeline import Timeline
 from fe_opt.symbolic.quadrature import fix_quadrature
+from fe_opt.symbolic.rates import Rates, name_rates
 from fe_opt.symbolic.structure import inputs
-from fe_opt.symbolic.theta_step import Rates, StepWeights, name_rates, old_values, theta_step
+from fe_opt.symbolic.theta_step import StepWeights, old_values, theta_step
 
 
 class TimeChain(Chain):

@@ -6,6 +6,7 @@ from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 
 from fe_opt import shortcuts
+from fe_opt.symbolic.structure import rebuilt
 
 _HIGHEST = 8
 
@@ -20,5 +21,4 @@ def _multiplied(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
         exponent = float(operands[1])
         if exponent.is_integer() and 2 < exponent <= _HIGHEST:
             return functools.reduce(classes.Product, [operands[0]] * int(exponent))
-    is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
-    return node if is_same else node._ufl_expr_reconstruct_(*operands)
+    return rebuilt(node, *operands)

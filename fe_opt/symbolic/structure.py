@@ -60,6 +60,12 @@ def domains(symbolic: Symbolic) -> list[ufl.Mesh]:
     return sorted(found, key=lambda domain: domain.ufl_id())
 
 
+def rebuilt(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
+    """A node with other operands; itself, if they are the same."""
+    is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+    return node if is_same else node._ufl_expr_reconstruct_(*operands)
+
+
 def degrees(symbolic: Symbolic, variables: Collection[classes.Terminal]) -> Degrees:
     """Bounds on the lowest and highest polynomial degree, jointly in `variables`.
 

@@ -15,13 +15,13 @@ import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_indices
+from ufl.algorithms import expand_indices
 
 from fe_opt.symbolic.derivatives import differentiate, expand, is_zero, substitute
-from fe_opt.symbolic.structure import arguments, degrees, domains, inputs
-from fe_opt.symbolic.time_markers import IMPLICIT, time_derivatives
+from fe_opt.symbolic.rates import Rates
+from fe_opt.symbolic.structure import Symbolic, arguments, degrees, inputs
+from fe_opt.symbolic.time_markers import IMPLICIT
 
-type Rates = Mapping[ufl.Coefficient, classes.Expr]
 type Values = Mapping[classes.Terminal, classes.Expr]
 
 
@@ -35,28 +35,29 @@ class StepWeights:
     old: ufl.Constant | None
 
 
-def name_rates(forms: Sequence[ufl.Form], mesh: ufl.Mesh) -> tuple[list[ufl.Form], Rates]:
-    """The forms with a coefficient in place of each time derivative, and the operand of each."""
-    rates, replacements = {}, {}
-    for node in dict.fromkeys(node for form in forms for node in time_derivatives(form)):
-        operand = expand(node.expression())
-        domain = [*domains(operand), mesh][0]
-        # It has the operand's degree, from which the quadrature is estimated.
-        degree = max(int(np.max(estimate_total_polynomial_degree(operand))), 1)
-        element = basix.ufl.element(
-            "DG", domain.ufl_cell().cellname, min(degree, 6), shape=operand.ufl_shape
-        )
-        replacements[node] = rate = ufl.Coefficient(ufl.FunctionSpace(domain, element))
-        rates[rate] = operand
-    return [ufl.replace(form, replacements) for form in forms], rates
-
-
 def old_values(
     forms: Sequence[ufl.Form], rates: Rates, states: Sequence[ufl.Coefficient], earlier: Values
 ) -> Values:
-    """What stands for states and time at the old end; `earlier` maps them to their old values."""
-    algebraic = [_by_kind_of_equation(form, rates)[1] for form in forms]
-    return dict(earlier) | _with_new_multipliers(states, earlier, algebraic, rates)
+    """What stands for states and time at the old end; `earlier` maps them to their old values.
+
+    Components such as a pressure keep their new value. Those are in no time derivative and no
+    algebraic equation. Averaged in time, they would be determined only through their mean over
+    each step, and oscillate for ever.
+    """
+    old, algebraic = dict(earlier), [_by_kind_of_equation(form, rates)[1] for form in forms]
+    if all(form.empty() for form in algebraic):
+        return old
+    # Dt(w)[0] makes no other component of w evolve.
+    fixing = algebraic + [
+        operand[index]
+        for rate, operand in rates.items()
+        for index, is_used in np.ndenumerate(_appears(rate, forms))
+        if is_used
+    ]
+    for state in states:
+        if not (is_fixed := _appears(state, fixing)).all():
+            old[state] = _masked(earlier[state], is_fixed) + _masked(state, ~is_fixed)
+    return old
 
 
 def theta_step(
@@ -128,34 +129,13 @@ def _by_kind_of_equation(form: ufl.Form, rates: Rates) -> tuple[ufl.Form, ufl.Fo
     return parts[0], _without(parts[1], rates)
 
 
-def _with_new_multipliers(
-    states: Sequence[ufl.Coefficient],
-    earlier: Values,
-    algebraic: Sequence[ufl.Form],
-    rates: Rates,
-) -> dict[classes.Terminal, classes.Expr]:
-    """The old states, except for components such as a pressure, which keep their new value.
-
-    Those are in no time derivative and no algebraic equation. Averaged in time, they would be
-    determined only through their mean over each step, and oscillate for ever.
-    """
-    if all(form.empty() for form in algebraic):
-        return {}
-    entries = [e[index] for e in rates.values() for index in np.ndindex(e.ufl_shape)]
-    replacements = {}
-    for state in states:
-        fixing = [*entries, *algebraic]
-        is_fixed = _components(
-            state, lambda part, s=state, f=fixing: any(_varies(x, s, part) for x in f)
-        )
-        if not is_fixed.all():
-            replacements[state] = _masked(earlier[state], is_fixed) + _masked(state, ~is_fixed)
-    return replacements
+def _appears(function: ufl.Coefficient, places: Sequence[Symbolic]) -> np.ndarray:
+    """For each component, whether any of `places` depends on it."""
+    holding = [place for place in places if function in inputs(place)]
+    return _components(function, lambda part: any(_varies(x, function, part) for x in holding))
 
 
-def _varies(
-    symbolic: ufl.Form | classes.Expr, variable: ufl.Coefficient, part: classes.Expr
-) -> bool:
+def _varies(symbolic: Symbolic, variable: ufl.Coefficient, part: classes.Expr) -> bool:
     # Writing out the sums over indices reveals the components that are multiplied by zero.
     return not is_zero(expand_indices(differentiate(symbolic, variable, part)))
 
