@@ -18,6 +18,7 @@ from fe_opt.pde.chain import Chain
 from fe_opt.pde.equation import Equation, SolverOptions
 from fe_opt.pde.interpolant import as_expression
 from fe_opt.pde.prescription import Prescription
+from fe_opt.pde.rate_data import RateData
 from fe_opt.pde.statement import residual_blocks, sorted_by_test
 from fe_opt.pde.storage import Trajectory, trajectory_maker
 from fe_opt.pde.support import whole_space
@@ -47,8 +48,8 @@ class TimeChain(Chain):
         )
         mesh = self.layout.spaces[0].mesh
         self._time = fem.Constant(mesh, 0.0) if time is None else time
-        # The old time, then k, θ, θk and (1−θ)k.
-        self._clocks = [fem.Constant(mesh, 0.0) for _ in range(5)]
+        # The old time; k, θ, θk and (1−θ)k; and whether data inside Dt have changed.
+        self._clocks = [fem.Constant(mesh, 0.0) for _ in range(6)]
 
     def set_initial(self, initial: Any, project: bool) -> None:
         """Make level 0 the interpolant or the L² projection of the user's values."""
@@ -90,13 +91,15 @@ class TimeChain(Chain):
         named, rates = self._named(forms)
         self._rate_inputs = [storage(v) for operand in rates.values() for v in inputs(operand)]
         blocks = [fix_quadrature(form) for form in residual_blocks(named, states, rates.values())]
-        old_time, length, theta, new, old = self._clocks
+        old_time, length, theta, new, old, has_changed = self._clocks
         self._weights = StepWeights(
             length, theta, new if timeline.new.any() else None, old if timeline.old.any() else None
         )
         self._earlier = dict(zip(states, self.previous.variables, strict=True))
         self._earlier[self._time] = old_time
         self._old = old_values(blocks, rates, states, self._earlier)
+        self.rate_data = RateData(self.workspace, rates, self._earlier, has_changed)
+        self._earlier |= self.rate_data.earlier
         step = theta_step(blocks, rates, self._earlier, self._old, self._weights)
         residual = self.residual(step, self.prescriptions(bcs))
         # A linear operator may take turns between two values within a step.
@@ -105,7 +108,7 @@ class TimeChain(Chain):
             solver_for(residual, replace(self.options, solves=10 * self.levels), kept)
         )
         self._driven = [*states, *self.previous.variables, self._time, *self._clocks]
-        self.workspace.expect_changes(self._driven)
+        self.workspace.expect_changes(self._driven[:-1])
         for variable in self._driven:
             self.workspace.watch(variable)
         self._is_explicit = bool((timeline.new < timeline.old)[1 :: timeline.substeps].any())
@@ -141,21 +144,21 @@ class TimeChain(Chain):
                     f"but {label(variable)} is."
                 )
 
-    def enter(self, level: int, before: Array | None) -> Equation:
+    def enter(self, level: int, before: Array | None, has_new_data: bool = False) -> Equation:
         timeline, workspace = self.timeline, self.workspace
         workspace.set_constant(self._time, timeline.times[level])
         if before is None:
             workspace.set_constant(self._weights.length, 0.0)
             return self.equations[0]
         new, old = timeline.new[level], timeline.old[level]
-        values = (timeline.times[level - 1], new + old, new / (new + old), new, old)
+        values = (timeline.times[level - 1], new + old, new / (new + old), new, old, has_new_data)
         for clock, value in zip(self._clocks, values, strict=True):
             workspace.set_constant(clock, value)
         workspace.assign(self.previous.split(before))
         return self.equations[1]
 
-    def solve(self, level: int, before: Array | None) -> Array:
-        equation = self.enter(level, before)
+    def solve(self, level: int, before: Array | None, has_new_data: bool = False) -> Array:
+        equation = self.enter(level, before, has_new_data)
         if before is not None and not equation.residual.is_linear:
             equation.assign(before)
         try:

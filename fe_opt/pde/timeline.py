@@ -89,7 +89,7 @@ def _checked(times: Any) -> Array:
 
 def _check_weights(scheme: str, weights: Array, lengths: Array) -> None:
     """Only θ = ½ + k can leave [0, 1], as it adds a time to a number."""
-    if (weights < 0).any():
+    if (weights.min(axis=(1, 2)) < -1e-9 * lengths).any():
         message = (
             f"The scheme {scheme!r} has θ = ½ + k, which depends on the unit of time, and exceeds 1 "
             f"for a step of k = {lengths.max():g}. It then damps more than backward Euler, and is "

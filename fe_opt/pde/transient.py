@@ -109,14 +109,19 @@ class TransientPDE(Model):
     def steps(self) -> Iterator[float]:
         """Yield each of `times`, the initial one too, while the states hold the solution there.
 
-        Changes to data or states between two times take effect from the next step. For the run
-        that belongs to per-step controls, use `ReducedFunctional.steps`.
+        Changes to data or states between two times take effect from the next step, and `Dt` sees
+        the change in its data. For the run that belongs to per-step controls, use
+        `ReducedFunctional.steps`.
         """
         chain, timeline = self._chain, self._chain.timeline
         chain.workspace.refresh()
         chain.compile()
+        has_new_data = False
         for level in chain.shown(range(chain.levels), "solve"):
-            chain.solve(level, chain.layout.read() if level else None)
+            chain.solve(level, chain.layout.read() if level else None, has_new_data)
+            has_new_data = False
             if level % timeline.substeps == 0:
+                chain.rate_data.note()
                 yield float(timeline.times[level])
                 chain.workspace.refresh()
+                has_new_data = level < chain.levels - 1 and chain.rate_data.have_changed()
