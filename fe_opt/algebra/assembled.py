@@ -28,7 +28,7 @@ from fe_opt.algebra.variables import owned_size
 from fe_opt.algebra.workspace import Stamp, Watch, Workspace, stamp
 from fe_opt.parallel import Array, anywhere, local_dot, total
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
-from fe_opt.symbolic.numeric import Program
+from fe_opt.symbolic.numeric import Program, constant_entry
 from fe_opt.symbolic.quadrature import fix_quadrature
 from fe_opt.symbolic.separation import separate
 from fe_opt.symbolic.structure import arguments, degrees, find
@@ -127,7 +127,7 @@ def _scalar(workspace: Workspace, expression: classes.Expr) -> Callable[[], floa
     program = Program(expression)
     return _Latest(
         workspace.watches(expression),
-        lambda: float(program(lambda leaf: leaf.terminal.value[leaf.component])),
+        lambda: float(program(constant_entry)),
     )
 
 

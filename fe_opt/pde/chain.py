@@ -34,13 +34,14 @@ class Chain:
     Attributes:
         layout: That of the states uₙ.
         previous: That of the functions in which the forms read uₙ₋₁, if any.
-        timeline: The times of the levels, if they have any.
+        timeline: The times of the levels, if they have any; `time`, the Constant that tells them.
         forms: The residual as the user gave it; `bcs`, the conditions.
         equations: The distinct equations; many levels may share one.
     """
 
     levels = 1
     timeline: Timeline | None = None
+    time: fem.Constant | None = None
     previous: Layout | None = None
     options: SolverOptions
     forms: Sequence[ufl.Form]

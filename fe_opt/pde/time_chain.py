@@ -33,6 +33,7 @@ class TimeChain(Chain):
     """Built by calling `set_times`, `set_initial` and `set_step`, in that order."""
 
     timeline: Timeline
+    time: fem.Constant
     previous: Layout
 
     def set_times(self, timeline: Timeline, time: fem.Constant | None, store: Any) -> None:
@@ -47,7 +48,7 @@ class TimeChain(Chain):
             [fem.Function(space, name="old state") for space in self.layout.spaces]
         )
         mesh = self.layout.spaces[0].mesh
-        self._time = fem.Constant(mesh, 0.0) if time is None else time
+        self.time = fem.Constant(mesh, 0.0) if time is None else time
         # The old time; k, θ, θk and (1−θ)k; and whether data inside Dt have changed.
         self._clocks = [fem.Constant(mesh, 0.0) for _ in range(6)]
 
@@ -96,7 +97,7 @@ class TimeChain(Chain):
             length, theta, new if timeline.new.any() else None, old if timeline.old.any() else None
         )
         self._earlier = dict(zip(states, self.previous.variables, strict=True))
-        self._earlier[self._time] = old_time
+        self._earlier[self.time] = old_time
         self._old = old_values(blocks, rates, states, self._earlier)
         self.rate_data = RateData(self.workspace, rates, self._earlier, has_changed)
         self._earlier |= self.rate_data.earlier
@@ -107,7 +108,7 @@ class TimeChain(Chain):
         self.equations.append(
             solver_for(residual, replace(self.options, solves=10 * self.levels), kept)
         )
-        self._driven = [*states, *self.previous.variables, self._time, *self._clocks]
+        self._driven = [*states, *self.previous.variables, self.time, *self._clocks]
         self.workspace.expect_changes(self._driven[:-1])
         for variable in self._driven:
             self.workspace.watch(variable)
@@ -135,7 +136,7 @@ class TimeChain(Chain):
 
     def check_control(self, variable: Variable, per_step: bool) -> None:
         super().check_control(variable, per_step)
-        if storage(variable) is storage(self._time):
+        if storage(variable) is storage(self.time):
             raise ProblemError("The time cannot be a control.")
         for place, held in (("Dt", self._rate_inputs), ("an initial value", self._initial_inputs)):
             if per_step and any(storage(variable) is each for each in held):
@@ -146,7 +147,7 @@ class TimeChain(Chain):
 
     def enter(self, level: int, before: Array | None, has_new_data: bool = False) -> Equation:
         timeline, workspace = self.timeline, self.workspace
-        workspace.set_constant(self._time, timeline.times[level])
+        workspace.set_constant(self.time, timeline.times[level])
         if before is None:
             workspace.set_constant(self._weights.length, 0.0)
             return self.equations[0]
@@ -171,11 +172,11 @@ class TimeChain(Chain):
         return self.layout.read()
 
     def remember(self) -> Any:
-        clocks = [float(clock) for clock in (self._time, *self._clocks)]
+        clocks = [float(clock) for clock in (self.time, *self._clocks)]
         return super().remember(), self.previous.read(), clocks
 
     def recall(self, memory: Any) -> None:
         super().recall(memory[0])
         self.workspace.assign(self.previous.split(memory[1]))
-        for clock, value in zip((self._time, *self._clocks), memory[2], strict=True):
+        for clock, value in zip((self.time, *self._clocks), memory[2], strict=True):
             self.workspace.set_constant(clock, value)

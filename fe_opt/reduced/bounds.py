@@ -1,13 +1,14 @@
 """Users' bounds as one number for each dof."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from fe_opt.algebra.variables import label
+from fe_opt.algebra.variables import label, storage
 from fe_opt.algebra.workspace import Workspace
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
@@ -17,6 +18,9 @@ from fe_opt.pde.residual import Residual
 from fe_opt.pde.support import whole_space
 from fe_opt.reduced.control import fitted
 from fe_opt.reduced.control_space import Block, ControlSpace, has_same_dofs
+from fe_opt.symbolic.derivatives import expand
+from fe_opt.symbolic.numeric import Program, constant_entry
+from fe_opt.symbolic.structure import domains, inputs
 
 
 def read_bounds(space: ControlSpace) -> tuple[Array, Array]:
@@ -26,7 +30,7 @@ def read_bounds(space: ControlSpace) -> tuple[Array, Array]:
         low, high = block.rows(lower), block.rows(upper)
         for rows, bound in ((low, block.control.lower), (high, block.control.upper)):
             if bound is not None:
-                rows[:] = _owned_values(space.workspace, block, bound)
+                rows[:] = _rows(space, block, bound)
         if anywhere(space.comm, np.isnan(low).any() or np.isnan(high).any()):
             raise ProblemError(f"The bounds of {label(block.variable)} hold NaN.")
         is_empty = (low > high) | (low == np.inf) | (high == -np.inf)
@@ -38,18 +42,56 @@ def read_bounds(space: ControlSpace) -> tuple[Array, Array]:
     return lower, upper
 
 
+def _rows(space: ControlSpace, block: Block, bound: Any) -> Array:
+    """One row; or, if the bound holds the time, one for the end of each step."""
+    workspace, chain, name = space.workspace, space.chain, label(block.variable)
+    held = [storage(each) for each in inputs(bound)] if isinstance(bound, Expr) else []
+    for variable in (*chain.layout.variables, *space.variables):
+        if variable is not block.variable and any(storage(variable) is each for each in held):
+            raise ProblemError(
+                f"A bound of {name} holds {label(variable)}, which changes as the optimiser runs. "
+                "Use a copy of it; or, for a bound that follows it, a constraint or StateBounds."
+            )
+    if not (chain.timeline and any(storage(chain.time) is each for each in held)):
+        return _owned_values(workspace, block, bound)
+    if not block.per_step:
+        raise ProblemError(f"A bound of {name} holds the time, so it needs per_step=True.")
+    is_constant = isinstance(block.variable, fem.Constant)
+    read = _numbers(block, bound) if is_constant else _interpolant(workspace, block, bound)
+    rows, now = [], float(chain.time)
+    try:
+        for time in chain.timeline.points[1:]:
+            workspace.set_constant(chain.time, time)
+            rows.append(read().ravel()[: block.shape[1]])
+    finally:
+        workspace.set_constant(chain.time, now)
+    return np.array(rows)
+
+
+def _numbers(block: Block, bound: Expr) -> Callable[[], Array]:
+    """Reads a Constant's bound, which is an expression of other Constants."""
+    shape = block.variable.ufl_shape
+    if domains(bound) or bound.ufl_shape not in ((), shape):
+        raise ProblemError(
+            f"A bound of {label(block.variable)} must be numbers or Constants of its shape."
+        )
+    programs = [Program(expand(bound[i] if bound.ufl_shape else bound)) for i in np.ndindex(shape)]
+    return lambda: np.reshape([p(constant_entry) for p in programs], shape)
+
+
 def _owned_values(workspace: Workspace, block: Block, bound: Any) -> Array:
     if isinstance(block.variable, fem.Constant):
-        bound = bound.value if isinstance(bound, fem.Constant) else bound
+        if isinstance(bound, Expr):
+            bound = bound.value if isinstance(bound, fem.Constant) else _numbers(block, bound)()
     elif isinstance(bound, fem.Function) and has_same_dofs(bound, block.space):
         bound = bound.x.array
     elif isinstance(bound, Expr) or callable(bound):
-        return _interpolated(workspace, block, bound)
+        return _interpolant(workspace, block, bound)()
     elif _is_by_component(block, bound):
         values = fitted(block.control, bound, block.space.value_shape, "bounds")
         # UFL has no infinity, so interpolate the numbers of the components instead.
         numbers = np.arange(values.size).reshape(values.shape)
-        return values.ravel()[np.rint(_interpolated(workspace, block, numbers)).astype(int)]
+        return values.ravel()[np.rint(_interpolant(workspace, block, numbers)()).astype(int)]
     return block.owned(fitted(block.control, bound, block.user_shape, "bounds"))
 
 
@@ -59,7 +101,7 @@ def _is_by_component(block: Block, bound: Any) -> bool:
     return math.prod(shape) > 1 and not anywhere(block.space.mesh.comm, differs)
 
 
-def _interpolated(workspace: Workspace, block: Block, bound: Any) -> Array:
+def _interpolant(workspace: Workspace, block: Block, bound: Any) -> Callable[[], Array]:
     space = block.space
     if not space.element.interpolation_ident and not space.ufl_element().is_mixed:
         raise ProblemError(
@@ -68,4 +110,4 @@ def _interpolated(workspace: Workspace, block: Block, bound: Any) -> Array:
         )
     value = as_expression(space, bound, f"A bound of {label(block.variable)}")
     prescription = Prescription(0, space, value, whole_space(space))
-    return Residual(workspace.fork(), [fem.Function(space)], (), [prescription]).prescribed()
+    return Residual(workspace.fork(), [fem.Function(space)], (), [prescription]).prescribed

@@ -11,6 +11,7 @@ from fe_opt.algebra.variables import label, local_array, owned_size, storage
 from fe_opt.algebra.workspace import Watch, Workspace, same_bits
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
+from fe_opt.pde.chain import Chain
 from fe_opt.reduced.control import Control, fitted
 from fe_opt.symbolic.derivatives import space_of
 
@@ -58,7 +59,8 @@ class Block:
 class ControlSpace:
     """Moves between the flat array, the variables, and users' dictionaries. Collective."""
 
-    def __init__(self, workspace: Workspace, controls: Any, step_lengths: Array | None) -> None:
+    def __init__(self, workspace: Workspace, controls: Any, chain: Chain) -> None:
+        self.chain, step_lengths = chain, chain.timeline.lengths if chain.timeline else None
         listed = controls if isinstance(controls, list | tuple) else [controls]
         self.controls = tuple(c if isinstance(c, Control) else Control(c) for c in listed)
         self.variables = [control.variable for control in self.controls]

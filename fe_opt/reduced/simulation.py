@@ -46,8 +46,7 @@ class Simulation:
         self.chain = chain
         chain.workspace.refresh()
         self.workspace = chain.workspace.fork(entity_maps)
-        lengths = chain.timeline.lengths if chain.timeline else None
-        self.controls = ControlSpace(self.workspace, controls, lengths)
+        self.controls = ControlSpace(self.workspace, controls, chain)
         self.previous = chain.previous.variables if chain.previous else ()
         self.variables: list[Variable] = [*chain.layout.variables, *self.controls.variables]
         self.variables += self.previous

@@ -28,6 +28,11 @@ class Leaf(NamedTuple):
     derivatives: Component
 
 
+def constant_entry(leaf: Leaf) -> float:
+    """The value of a leaf that is part of a Constant."""
+    return leaf.terminal.value[leaf.component]
+
+
 def _special(name: str) -> Callable[..., Any]:
     def call(*operands: Any) -> Any:
         import scipy.special
