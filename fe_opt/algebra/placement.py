@@ -14,6 +14,7 @@ from ufl import classes
 from fe_opt.algebra.workspace import Workspace
 from fe_opt.domain.entities import facet_numbers, mesh_of
 from fe_opt.domain.nesting import Nesting
+from fe_opt.domain.orientation import is_wound_alike
 from fe_opt.domain.regions import integration_entities
 from fe_opt.domain.submesh import parent_link
 from fe_opt.errors import ProblemError
@@ -74,6 +75,7 @@ def check(workspace: Workspace, integral: ufl.Integral) -> None:
     home = integral.ufl_domain()
     if integral.subdomain_id() != "everywhere" or integral.integral_type() != "cell":
         integration_entities(integral)
+    _check_winding(workspace, integral)
     for field in fields(integral):
         gap = home.topological_dimension - domain_of(field).topological_dimension
         is_related = relating_map(workspace, home, domain_of(field)) is not None
@@ -101,6 +103,26 @@ def check(workspace: Workspace, integral: ufl.Integral) -> None:
                 f"An integral holds the {type(quantity).__name__} of another mesh than its "
                 "measure's. Take it from the mesh of the measure."
             )
+
+
+def _check_winding(workspace: Workspace, integral: ufl.Integral) -> None:
+    found = find(integral.integrand(), classes.FormArgument)
+    with_flux = {domain_of(field) for field in found if _has_flux(field.ufl_element())}
+    for domain in sorted(with_flux, key=ufl.Mesh.ufl_id):
+        if not workspace.cached(
+            ("winding", domain), (), lambda d=domain: is_wound_alike(mesh_of(d))
+        ):
+            raise ProblemError(
+                "An H(div) element, such as Raviart–Thomas, needs a surface whose cells all wind "
+                "the same way, and here they do not. read_mesh winds them alike, unless the "
+                "surface is one-sided or branches."
+            )
+
+
+def _has_flux(element: ufl.AbstractFiniteElement) -> bool:
+    if element.sub_elements:
+        return any(map(_has_flux, element.sub_elements))
+    return bool(element.sobolev_space == ufl.HDiv)
 
 
 def _check_facet_field(integral: ufl.Integral, field: classes.FormArgument, gap: int) -> None:

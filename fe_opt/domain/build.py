@@ -13,6 +13,7 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.entities import connect_facets, count
 from fe_opt.domain.markers import UNMARKED
+from fe_opt.domain.orientation import oriented
 from fe_opt.domain.whole_mesh import WholeMesh
 from fe_opt.parallel import Indices, anywhere, gather_large, scatter_large
 
@@ -20,7 +21,7 @@ from fe_opt.parallel import Indices, anywhere, gather_large, scatter_large
 def distribute(whole: WholeMesh | None, comm: MPI.Comm) -> Domain:
     """The domain of a mesh given on rank 0, and as None elsewhere. Collective."""
     outline = comm.bcast(whole and _without_rows(whole))
-    mine: WholeMesh = whole or outline
+    mine: WholeMesh = oriented(whole) if whole else outline
     element = basix.ufl.element(
         "Lagrange", mine.shape, mine.degree, shape=(mine.points.shape[1],), dtype=np.float64
     )
