@@ -16,6 +16,7 @@ from fe_opt.algebra.sparse import Sparse
 from fe_opt.algebra.stand_ins import StandIn, constant_on, stand_in
 from fe_opt.algebra.variables import owned_size
 from fe_opt.algebra.workspace import Workspace
+from fe_opt.domain.submesh import ParentLink, parent_link
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Indices, anywhere
 from fe_opt.symbolic.derivatives import ConstantSpace
@@ -30,6 +31,7 @@ class CellKernel:
     def __init__(self, workspace: Workspace, integrals: list[Placed]) -> None:
         self._workspace, self._mesh = workspace, integrals[0].mesh
         self._entity_maps: list[EntityMap] = []
+        self._links: list[ParentLink] = []
         self._argument_maps: dict[int, Sparse] = {}
         self._copies: list[tuple[fem.Function, Sparse, fem.Function]] = []
         self._replacements: dict[classes.Expr, classes.Expr] = {}
@@ -42,12 +44,12 @@ class CellKernel:
 
     def scalar(self) -> float:
         """This rank's share of the integrals."""
-        self._update_copies()
+        self._update()
         return fem.assemble_scalar(self._form)
 
     def vector(self) -> Array:
         """The owned entries."""
-        self._update_copies()
+        self._update()
         space = self._spaces[0]
         _, buffer = self._workspace.cached(
             ("buffer", id(space)), (), lambda: (space, fem.create_vector(space))
@@ -62,7 +64,7 @@ class CellKernel:
 
     def matrix(self) -> Sparse:
         """The matrix, which the next call may overwrite."""
-        self._update_copies()
+        self._update()
         # PETSc cannot clear a matrix that an interrupt has left half assembled.
         assembled, self._assembled = self._assembled, None
         if assembled is None:
@@ -80,7 +82,12 @@ class CellKernel:
             mat = self._argument_maps[0].mat.transposeMatMult(mat)
         return Sparse(mat) if self._argument_maps else assembled
 
-    def _update_copies(self) -> None:
+    def _update(self) -> None:
+        if any(link.is_apart for link in self._links):
+            raise ProblemError(
+                "A submesh has been moved away from its parent, and an integral holds both. Move "
+                "the parent instead; its submeshes follow."
+            )
         for source, matrix, copy in self._copies:
             values = matrix.apply(source.x.array[: owned_size(source.function_space)])
             copy.x.array[: len(values)] = values
@@ -129,6 +136,8 @@ class CellKernel:
                 return terminal
             if link := relating_map(self._workspace, home, domain_of(terminal)):
                 self._entity_maps.append(link)
+                known = map(parent_link, (home, domain_of(terminal)))
+                self._links += [each for each in known if each and each.entity_map is link]
                 return terminal
         self._stand_ins[terminal] = chosen = stand_in(self._workspace, space, self._mesh)
         if isinstance(terminal, ufl.Argument):

@@ -23,7 +23,7 @@ from dolfinx.mesh import EntityMap
 
 from fe_opt.algebra.garbage import collect_garbage, empty_queue
 from fe_opt.algebra.variables import PointField, Variable, label, local_array, storage
-from fe_opt.domain.submesh import parent_link
+from fe_opt.domain.submesh import follow_parent, parent_link
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere, largest, total
 from fe_opt.symbolic.structure import Symbolic, domains, inputs
@@ -80,14 +80,12 @@ class _ConstantWatch(Watch):
 
 
 class _SubmeshWatch(Watch):
-    """A submesh has its own copy of the coordinates, which must follow the parent's."""
+    """A submesh has its own copy of the coordinates, which follow the parent's."""
 
     owner: ufl.Mesh
 
     def has_changed(self) -> bool:
-        link = parent_link(self.owner)
-        assert link is not None
-        self.array[...] = link.parent.geometry.x[link.nodes]
+        follow_parent(self.owner)
         return super().has_changed()
 
 
