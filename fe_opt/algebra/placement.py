@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 from ufl import classes
 
@@ -19,7 +20,7 @@ from fe_opt.domain.regions import integration_entities
 from fe_opt.domain.submesh import parent_link
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Indices
-from fe_opt.symbolic.derivatives import ConstantSpace
+from fe_opt.symbolic.derivatives import ConstantSpace, substitute
 from fe_opt.symbolic.structure import find
 
 OTHER_MESHES = "fe_opt_other_meshes"
@@ -155,7 +156,20 @@ def place(workspace: Workspace, integral: ufl.Integral) -> list[Placed]:
         # Off its submesh a function reads as zero, but an argument would read garbage.
         if link is not None and isinstance(guest, ufl.Argument):
             rows = rows[_meets_submesh(mesh, link, rows)]
+            if integral.integral_type() == "interior_facet" and link.dim == mesh.topology.dim:
+                # DOLFINx adds the entries of a side that is missing to the dofs of another cell.
+                masked = {guest: _indicator(workspace, domain_of(guest)) * guest}
+                integral = integral.reconstruct(substitute(integral.integrand(), masked))
     return _on_common_refinement(workspace, Placed(integral, mesh, rows))
+
+
+def _indicator(workspace: Workspace, submesh: ufl.Mesh) -> fem.Function:
+    def make() -> fem.Function:
+        function = fem.Function(fem.functionspace(mesh_of(submesh), ("DG", 0)))
+        function.x.array[:] = 1.0
+        return function
+
+    return workspace.cached(("indicator", submesh), (), make)
 
 
 def _meets_submesh(mesh: Mesh, link: EntityMap, rows: Indices) -> Indices:

@@ -91,9 +91,9 @@ def _check_weights(scheme: str, weights: Array, lengths: Array) -> None:
     """Only θ = ½ + k can leave [0, 1], as it adds a time to a number."""
     if (weights.min(axis=(1, 2)) < -1e-9 * lengths).any():
         message = (
-            f"The scheme {scheme!r} has θ = ½ + k, which depends on the unit of time, and exceeds 1 "
-            f"for a step of k = {lengths.max():g}. It then damps more than backward Euler, and is "
-            "less accurate. Use a larger unit of time, or 'fractional-step-theta'."
+            f"The scheme {scheme!r} has θ = ½ + k, which depends on the unit of time, and "
+            f"exceeds 1 for a step of k = {lengths.max():g}. It then damps more than backward "
+            "Euler. Use a larger unit of time, or 'fractional-step-theta'."
         )
         if not np.allclose(weights.sum(axis=(1, 2)), lengths, rtol=1e-6, atol=0):
             raise ProblemError(message)
