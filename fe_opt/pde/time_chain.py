@@ -25,12 +25,16 @@ from fe_opt.pde.support import whole_space
 from fe_opt.pde.timeline import Timeline
 from fe_opt.symbolic.quadrature import fix_quadrature
 from fe_opt.symbolic.rates import Rates, name_rates
-from fe_opt.symbolic.structure import inputs
+from fe_opt.symbolic.structure import Symbolic, inputs
 from fe_opt.symbolic.theta_step import StepWeights, old_values, theta_step
 
 
 class TimeChain(Chain):
-    """Built by calling `set_times`, `set_initial` and `set_step`, in that order."""
+    """Built by calling `set_times`, `set_initial` and `set_step`, in that order.
+
+    Attributes:
+        statement: The user's initial values, forms and boundary values.
+    """
 
     timeline: Timeline
     time: fem.Constant
@@ -67,6 +71,7 @@ class TimeChain(Chain):
         values = [
             as_expression(s, v, "An initial value") for s, v in zip(spaces, initial, strict=True)
         ]
+        self.statement: list[Symbolic] = [*values]
         self._initial_inputs = [storage(v) for value in values for v in inputs(value)]
         if any(storage(state) is held for state in states for held in self._initial_inputs):
             raise ProblemError(
@@ -102,7 +107,9 @@ class TimeChain(Chain):
         self.rate_data = RateData(self.workspace, rates, self._earlier, has_changed)
         self._earlier |= self.rate_data.earlier
         step = theta_step(blocks, rates, self._earlier, self._old, self._weights)
-        residual = self.residual(step, self.prescriptions(bcs))
+        prescriptions = self.prescriptions(bcs)
+        self.statement += [*forms, *(each.value for each in prescriptions)]
+        residual = self.residual(step, prescriptions)
         # A linear operator may take turns between two values within a step.
         kept = 2 if timeline.substeps > 1 and residual.is_linear else 1
         self.equations.append(

@@ -63,7 +63,11 @@ class Course:
         self._workspace.refresh()
         file = None
         if checkpoint and isinstance(chain, TimeChain):
-            file = TimeCheckpoint(checkpoint, chain, series)
+            entries = [*self._series.values(), *self._functionals.values()]
+            reports = [
+                e if isinstance(e, fem.Constant) else Functional(e)._expression for e in entries
+            ]
+            file = TimeCheckpoint(checkpoint, chain, series, reports)
         progress = file.resume() if file else Progress()
 
         def note() -> None:

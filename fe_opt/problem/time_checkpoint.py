@@ -4,11 +4,13 @@ import time
 from pathlib import Path
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from fe_opt.files.archive import Rows
 from fe_opt.files.checkpoint_file import CheckpointFile
 from fe_opt.parallel import Array, anywhere, norm
 from fe_opt.pde.time_chain import TimeChain
+from fe_opt.problem.fingerprint import Fingerprint
 from fe_opt.reduced.simulation import Progress
 
 # Saving waits at least this many seconds, and this many times as long as it took the last time.
@@ -18,9 +20,12 @@ _SECONDS, _FACTOR = 1.0, 50
 class TimeCheckpoint:
     """Keeps the latest whole step, with the `series` up to it. Every method is collective."""
 
-    def __init__(self, path: Path, chain: TimeChain, series: dict[str, Array]) -> None:
+    def __init__(
+        self, path: Path, chain: TimeChain, series: dict[str, Array], reports: list[Expr]
+    ) -> None:
         self._file = CheckpointFile(path, "checkpoint of a run in time", chain.layout.comm)
         self._chain, self._series = chain, series
+        self._fingerprint = Fingerprint(chain, reports)
         self._latest: tuple[dict[str, object], Array] | None = None
         self._due = time.monotonic() + _SECONDS
 
@@ -31,6 +36,11 @@ class TimeCheckpoint:
         chain, facts, comm = self._chain, self._file.facts, self._chain.layout.comm
         if (facts["levels"], facts["series"]) != (chain.levels, list(self._series)):
             raise self._file.refusal("it has other time steps or series, and is of another problem")
+        # The first release wrote none, and only its last step can be checked.
+        if "fingerprint" in facts and (
+            edited := self._fingerprint.difference(facts["fingerprint"], self._file)
+        ):
+            raise self._file.refusal(f"it is of another problem, or other data: {edited} differs")
         entries = self._entries(np.zeros((2, chain.layout.size)))
         rows = [self._file.rows(name, like) for name, like in entries.items()]
         before, after = np.hstack(rows[: len(chain.layout.spaces)])
@@ -60,7 +70,8 @@ class TimeCheckpoint:
         """Write the level that was noted last, unless it is written already."""
         if self._latest is not None:
             (facts, states), self._latest, start = self._latest, None, time.monotonic()
-            self._file.save(facts, self._entries(states))
+            facts["fingerprint"] = self._fingerprint.facts
+            self._file.save(facts, self._entries(states) | self._fingerprint.entries)
             self._due = time.monotonic() + max(_SECONDS, _FACTOR * (time.monotonic() - start))
 
     def _entries(self, states: Array) -> dict[str, Rows]:
