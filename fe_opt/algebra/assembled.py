@@ -29,6 +29,7 @@ from fe_opt.algebra.workspace import Stamp, Watch, Workspace, stamp
 from fe_opt.parallel import Array, anywhere, local_dot, total
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
 from fe_opt.symbolic.numeric import Program, constant_entry
+from fe_opt.symbolic.powers import square_without_abs
 from fe_opt.symbolic.quadrature import fix_quadrature
 from fe_opt.symbolic.separation import separate
 from fe_opt.symbolic.structure import arguments, degrees, find
@@ -52,7 +53,7 @@ def prepare(workspace: Workspace, form: ufl.Form) -> ufl.Form:
     for integral in integrals.integrals():
         placement.check(workspace, integral)
     noted = [placement.note_other_meshes(workspace, each) for each in integrals.integrals()]
-    return ufl.Form(noted + sums)
+    return square_without_abs(ufl.Form(noted + sums), any_exponent=True)
 
 
 class _Latest[T]:
@@ -212,7 +213,10 @@ class Vector(_Assembled):
     def compile(self) -> None:
         for product in self._products:
             product.matrix.compile()
-        (self._offset if self._products else super()).compile()
+        if self._products:
+            self._offset.compile()
+        else:
+            super().compile()
 
     @functools.cached_property
     def _products(self) -> list["_Product"]:

@@ -19,6 +19,7 @@ from fe_opt.algebra.workspace import Workspace
 from fe_opt.domain.submesh import ParentLink, parent_link
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Indices, anywhere
+from fe_opt.symbolic.at_rest import with_limits_at_rest
 from fe_opt.symbolic.derivatives import ConstantSpace
 from fe_opt.symbolic.powers import multiply_out_powers
 from fe_opt.symbolic.quadrature import pinned_rule
@@ -102,11 +103,12 @@ class CellKernel:
                 self._replacements[terminal] = self._replacement(terminal)
             self._check_coverage(terminal, placed)
         geometry = {g: type(g)(home) for g in find(integrand, classes.GeometricQuantity)}
+        integrand = ufl.replace(integrand, self._replacements | geometry)
         metadata = dict(integral.metadata())
         if home.ufl_cell().is_simplex and not integral.ufl_domain().ufl_cell().is_simplex:
             metadata["quadrature_degree"] *= home.topological_dimension
         moved = ufl.Integral(
-            multiply_out_powers(ufl.replace(integrand, self._replacements | geometry)),
+            multiply_out_powers(with_limits_at_rest(integrand)),
             kind,
             home,
             self._region_number(kind, placed.entities),

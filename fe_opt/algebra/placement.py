@@ -4,6 +4,7 @@ DOLFINx takes one integration mesh for a form, with functions on that mesh or on
 Several cases in between give wrong numbers with no error; they are repaired or refused here.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,7 +112,7 @@ def _check_winding(workspace: Workspace, integral: ufl.Integral) -> None:
     with_flux = {domain_of(field) for field in found if _has_flux(field.ufl_element())}
     for domain in sorted(with_flux, key=ufl.Mesh.ufl_id):
         if not workspace.cached(
-            ("winding", domain), (), lambda d=domain: is_wound_alike(mesh_of(d))
+            ("winding", domain), (), functools.partial(is_wound_alike, mesh_of(domain))
         ):
             raise ProblemError(
                 "An H(div) element, such as Raviart–Thomas, needs a surface whose cells all wind "

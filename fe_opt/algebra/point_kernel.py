@@ -11,6 +11,7 @@ from fe_opt.algebra.sampling import Sampler
 from fe_opt.algebra.sparse import Sparse, scaled_rows
 from fe_opt.algebra.variables import PointField, local_array, owned_size
 from fe_opt.parallel import Array
+from fe_opt.symbolic.at_rest import with_limits_at_rest
 from fe_opt.symbolic.numeric import Leaf, Program
 from fe_opt.symbolic.structure import arguments
 
@@ -24,7 +25,7 @@ class PointKernel:
 
     def __init__(self, sampler: Sampler, integrand: ufl.core.expr.Expr) -> None:
         self._sampler = sampler
-        self._program = Program(integrand)
+        self._program = Program(with_limits_at_rest(integrand))
         self._arguments = [
             [leaf for leaf in self._program.leaves if leaf.terminal == argument]
             for argument in arguments(integrand)

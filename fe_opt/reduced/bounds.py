@@ -52,7 +52,11 @@ def _rows(space: ControlSpace, block: Block, bound: Any) -> Array:
                 f"A bound of {name} holds {label(variable)}, which changes as the optimiser runs. "
                 "Use a copy of it; or, for a bound that follows it, a constraint or StateBounds."
             )
-    if not (chain.timeline and any(storage(chain.time) is each for each in held)):
+    if (
+        chain.timeline is None
+        or chain.time is None
+        or not (any(storage(chain.time) is each for each in held))
+    ):
         return _owned_values(workspace, block, bound)
     if not block.per_step:
         raise ProblemError(f"A bound of {name} holds the time, so it needs per_step=True.")

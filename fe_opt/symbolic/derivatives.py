@@ -12,6 +12,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fe_opt.errors import ProblemError
+from fe_opt.symbolic.powers import square_without_abs
 from fe_opt.symbolic.structure import Symbolic, arguments, find
 
 
@@ -31,12 +32,14 @@ def space_of(variable: classes.Terminal) -> ufl.FunctionSpace:
 
 def expand(symbolic: Symbolic) -> Symbolic:
     """Write out tensor algebra and derivatives; integrals that vanish drop out."""
-    if find(symbolic, classes.ComplexValue):
+    special = find(symbolic, (classes.ComplexValue, classes.Abs))
+    if any(isinstance(node, classes.ComplexValue) for node in special):
         raise ProblemError(
             "A form or value holds a complex number. Wrap it in fo.real_part(...): for a residual "
             "tested with fo.as_complex(v), that is the whole equation."
         )
-    return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(symbolic)))
+    lowered = remove_complex_nodes(apply_algebra_lowering(symbolic))
+    return apply_derivatives(square_without_abs(lowered) if special else lowered)
 
 
 def is_zero(symbolic: Symbolic) -> bool:

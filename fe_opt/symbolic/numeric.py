@@ -16,8 +16,7 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fe_opt.errors import ProblemError
-
-type Component = tuple[int, ...]
+from fe_opt.symbolic.scalars import Component, has_shape, picked
 
 
 class Leaf(NamedTuple):
@@ -132,11 +131,7 @@ class Program:
             case classes.ListTensor():
                 return self._register(operands[component[0]], component[1:], indices)
             case classes.Indexed():
-                picked = tuple(
-                    int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()]
-                    for i in operands[1]
-                )
-                return self._register(operands[0], picked, indices)
+                return self._register(operands[0], picked(operands[1], indices), indices)
             case classes.ComponentTensor():
                 bound = {i.count(): n for i, n in zip(operands[1], component, strict=True)}
                 return self._register(operands[0], (), indices | bound)
@@ -154,7 +149,7 @@ class Program:
         if type(node) not in _OPERATIONS:
             raise ProblemError(f"{type(node).__name__} cannot be evaluated at a point.")
         registers = [
-            self._register(operand, component if _has_shape(operand) else (), indices)
+            self._register(operand, component if has_shape(operand) else (), indices)
             for operand in operands
         ]
         return self._apply(_OPERATIONS[type(node)], registers)
@@ -167,10 +162,6 @@ class Program:
         register = self._new(None)
         self._operations.append((register, operation, operands))
         return register
-
-
-def _has_shape(node: classes.Expr) -> bool:
-    return not isinstance(node, classes.Condition) and node.ufl_shape != ()
 
 
 def _on_reference_cell(expression: classes.Expr) -> classes.Expr:

@@ -1,19 +1,46 @@
-"""Small whole powers as products: compilers call the slow `pow` for anything above a square."""
+"""Powers in other forms of the same value."""
 
 import functools
 
+import ufl
 from ufl import classes
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 
 from fe_opt import shortcuts
-from fe_opt.symbolic.structure import rebuilt
+from fe_opt.symbolic.structure import Symbolic, find, rebuilt
 
 _HIGHEST = 8
 
 
 def multiply_out_powers(expression: classes.Expr) -> classes.Expr:
-    """The same expression, with no power from 3 to 8."""
+    """With no power from 3 to 8: compilers call the slow `pow` for anything above a square."""
     return map_expr_dag(_multiplied, expression) if shortcuts.allowed() else expression
+
+
+def square_without_abs(symbolic: Symbolic, *, any_exponent: bool = False) -> Symbolic:
+    """With a² for |a|², whose second derivative UFL takes to be zero at a = 0.
+
+    `any_exponent` covers those that turn out to be 2, but changes the estimated degree.
+    """
+
+    def rewritten(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
+        if isinstance(node, classes.Power | classes.Product) and type(operands[0]) is classes.Abs:
+            [inside], second = operands[0].ufl_operands, operands[1]
+            if isinstance(node, classes.Product):
+                if second == operands[0]:
+                    return classes.Product(inside, inside)
+            elif isinstance(second, classes.RealValue):
+                if float(second) == 2:
+                    return inside**second
+            elif any_exponent:
+                is_square_at_rest = ufl.And(ufl.eq(second, 2), ufl.eq(inside, 0))
+                return ufl.conditional(is_square_at_rest, inside**2, operands[0] ** second)
+        return rebuilt(node, *operands)
+
+    if not find(symbolic, classes.Abs):
+        return symbolic
+    return map_integrands(functools.partial(map_expr_dag, rewritten), symbolic)
 
 
 def _multiplied(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:

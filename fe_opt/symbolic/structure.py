@@ -13,7 +13,7 @@ type Degrees = tuple[float, float]
 
 _NOT_POLYNOMIAL = (0, math.inf)
 _VANISHING = (math.inf, 0)
-_LINEAR_IN_FIRST_OPERAND = (
+LINEAR_IN_FIRST_OPERAND = (
     classes.Indexed,
     classes.IndexSum,
     classes.ComponentTensor,
@@ -92,7 +92,7 @@ def _node_degrees(node: classes.Expr, operands: list[Degrees]) -> Degrees:
         return _VANISHING
     if all(high == 0 for _, high in operands):
         return (0, 0)
-    if isinstance(node, _LINEAR_IN_FIRST_OPERAND):
+    if isinstance(node, LINEAR_IN_FIRST_OPERAND):
         return operands[0]
     if isinstance(node, classes.Sum | classes.ListTensor):
         return _union(operands)
