@@ -35,10 +35,10 @@ from fe_opt.symbolic.separation import separate
 from fe_opt.symbolic.structure import arguments, degrees, find
 from fe_opt.symbolic.time_markers import reject_time_derivatives
 
-# The least share of its terms' size that a sum must keep.
-_CANCELLATION = 1e-3
+# The least share of its terms' size that a sum must keep. A solve magnifies a matrix's errors.
+_KEPT_BY_NUMBER, _KEPT_BY_MATRIX = 1e-3, 1e-2
 # So many random vectors measure the rows of a matrix: that all miss one is most unlikely.
-_PROBES = 3
+_PROBES = 4
 
 type Piece = tuple[Callable[[], float], Direct]
 
@@ -174,7 +174,7 @@ class Matrix(_Assembled):
         if len(self._pieces) < 2:
             return False
         probed = self._probed_pieces()
-        is_lost = _norms(added(probed)) < _CANCELLATION * sum(map(_norms, probed))
+        is_lost = _norms(added(probed)) < _KEPT_BY_MATRIX * sum(map(_norms, probed))
         return anywhere(self._workspace.comm, is_lost.any())
 
     def _probed_pieces(self) -> list[Array]:
@@ -324,4 +324,4 @@ class Number(_Assembled):
             size += local_dot(np.abs(x), added(sizes))
         change, size = total(self._workspace.comm, np.array([change, size]))
         value = offset.value() + float(change)
-        return value if abs(value) >= _CANCELLATION * size else None
+        return value if abs(value) >= _KEPT_BY_NUMBER * size else None
