@@ -20,6 +20,10 @@ class ConvergenceError(Error):
     """A solver failed."""
 
 
+class OutOfMemoryError(Error, MemoryError):
+    """Memory ran out. That says nothing of the point, so no shorter step is tried."""
+
+
 def unknown(kind: str, given: object, known: Iterable[object]) -> str:
     """Word a message for a name that is not among `known`, suggesting the nearest."""
     choices = list(known)

@@ -7,17 +7,23 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
+from fe_opt.algebra import memory
 from fe_opt.algebra.options import Options, Prefixed, message_of, reason_name
-from fe_opt.algebra.solver_choice import Traits, candidates
-from fe_opt.algebra.sparse import Sparse, through
-from fe_opt.errors import ConvergenceError
+from fe_opt.algebra.scaled_matrix import ScaledMatrix
+from fe_opt.algebra.scales import Fields, ratio
+from fe_opt.algebra.solver_choice import Traits, candidates, is_absolute, is_factorisation
+from fe_opt.algebra.sparse import through
+from fe_opt.errors import ConvergenceError, OutOfMemoryError
 from fe_opt.interrupts import heed_signals
-from fe_opt.parallel import Array, largest
+from fe_opt.parallel import Array, Flags, largest
 
 _SINGULAR = (
     "the matrix is singular. Usually a Dirichlet condition is missing, a constant or a pressure "
     "is left undetermined (declare it with nullspace=...), or a coefficient vanishes"
 )
+# The backward errors above which factors are refined: at first, and once that has paid.
+_ACCURATE, _ROUND_OFF = 1e-11, 1e-15
+_MOST_REFINEMENTS = 6
 
 
 @dataclass(frozen=True)
@@ -30,8 +36,11 @@ class Setting:
     options: Options = field(default_factory=dict)
     adjoint_options: Options = field(default_factory=dict)
     # Tells a configured KSP about fields and rigid motions.
-    describe: Callable[[PETSc.KSP], None] = lambda ksp: None
+    describe: Callable[[PETSc.KSP, ScaledMatrix], None] = lambda ksp, matrix: None
     counts: Counter[str] = field(default_factory=Counter)
+    # Given these, the solver scales the matrix in place. Otherwise it leaves it as it is.
+    fields: Fields | None = None
+    free: Flags | None = None  # The other rows are those of the identity.
 
 
 class _Failure(Exception):
@@ -41,44 +50,60 @@ class _Failure(Exception):
 class Attempts:
     """A KSP for the first candidate that has not failed."""
 
-    def __init__(self, matrix: Sparse, setting: Setting, options: Options) -> None:
-        self._matrix, self._setting, self._given = matrix, setting, options
-        self._comm = matrix.mat.comm.tompi4py()
-        self._x, self._b = matrix.mat.createVecs()
+    _matrix: ScaledMatrix
+
+    def __init__(self, setting: Setting, options: Options) -> None:
+        self._setting, self._given = setting, options
+        self._is_absolute = is_absolute(options)
         self._candidates: list[dict[str, object]] = []
         self._index = 0
         self._ksp: PETSc.KSP | None = None
         self._is_proven = self._refines = False
-        self._is_fresh = True
+        self._goal = _ACCURATE
 
     @property
     def is_direct(self) -> bool:
         options = self._candidates[self._index]
-        return options["ksp_type"] == "preonly" and options["pc_type"] in ("lu", "cholesky")
+        return options["ksp_type"] == "preonly" and is_factorisation(options)
 
-    def update(self, traits: Traits) -> None:
+    def update(self, matrix: ScaledMatrix, traits: Traits) -> None:
         fitting = candidates(traits, self._given)
         if fitting != self._candidates:
             self._candidates, self._index, self._ksp = fitting, 0, None
-        self._is_fresh = True
+        elif not self.is_direct and not matrix.is_scaled_like(self._matrix):
+            self._ksp = None  # Multigrid would keep the interpolation of the old scales.
+        self._matrix, self._units, self._fields = matrix, matrix.units, matrix.units.fields
+        self._comm, self._is_fresh = self._fields.comm, True
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
         heed_signals(self._comm)
-        size = largest(self._comm, b)
+        sizes = self._fields.largest(b)
+        size = sizes.max()
         if size == 0:
             return np.zeros_like(b)
-        if not np.isfinite(size):
+        if size == np.inf:
             raise ConvergenceError("A right-hand side holds NaN or infinite entries")
+        is_indifferent = self._is_absolute or (self.is_direct and not self._is_fresh)
+        if is_indifferent and 1e-100 < size < 1e100:
+            return self._first_success(b, transposed)
+        inward, outward = map(self._fields.spread, self._matrix.shifts(sizes, transposed))
+        x = self._first_success(np.ldexp(b, -inward), transposed)
+        with np.errstate(over="ignore"):
+            return np.ldexp(x, outward)
+
+    def _first_success(self, b: Array, transposed: bool) -> Array:
         while True:
             try:
-                return self._checked_solve(b, size, transposed)
-            except _Failure as failure:
+                return self._checked_solve(b, transposed)
+            except (_Failure, OutOfMemoryError) as failure:
                 self._ksp, self._is_fresh = None, True
                 self._index = (self._index + 1) % len(self._candidates)
-                if self._index == 0:
+                if self._index == 0 and isinstance(failure, _Failure):
                     raise ConvergenceError(f"A linear solve failed: {failure}") from None
+                if self._index == 0:
+                    raise
 
-    def _checked_solve(self, b: Array, size: float, transposed: bool) -> Array:
+    def _checked_solve(self, b: Array, transposed: bool) -> Array:
         if not self._is_fresh:
             return self._accurate(b, transposed)
         if self._ksp is None:
@@ -88,10 +113,7 @@ class Attempts:
             self._prove_factors()
         x = self._accurate(b, transposed)
         if self._candidates[self._index]["ksp_type"] == "preonly":
-            # Only the last candidate is given the benefit of ill-conditioning.
-            allowed = 1e-4 if self._index == len(self._candidates) - 1 else 1e-8
-            if not largest(self._comm, self._defect(b, x, transposed)) <= allowed * size:
-                raise _Failure(_SINGULAR if self.is_direct else "preonly needs an exact pc_type")
+            self._check_defect(b, x, transposed)
         if not self._is_proven:
             if not self.is_direct:
                 self._look_for_constants()
@@ -99,66 +121,128 @@ class Attempts:
         self._is_proven, self._is_fresh = True, False
         return x
 
+    def _check_defect(self, b: Array, x: Array, transposed: bool) -> None:
+        """New values may have made the matrix singular, which leaves part of the load over."""
+        units = self._units
+        weights = self._fields.spread(units.columns) * units.free if transposed else units.weights
+        defect = b - self._matrix.apply(x, transposed)
+        left = ratio(largest(self._comm, weights * defect), largest(self._comm, weights * b))
+        if not self.is_direct and not left <= 1e-4:
+            raise _Failure("preonly needs an exact pc_type")
+        if self.is_direct and not left <= 1e-8:
+            # Only factors with pivoting, or the last, are given the benefit of ill-conditioning.
+            is_last = self._index == len(self._candidates) - 1
+            package = self._candidates[self._index].get("pc_factor_mat_solver_type")
+            if left == np.inf or (package == "petsc" and not is_last):
+                raise _Failure(_SINGULAR)
+            if self._is_proven:
+                self._prove_factors()
+
     def _prove_factors(self) -> None:
         """A singular system with a consistent right-hand side is solved without complaint."""
-        known, image = self._known_pair()
+        sizes = self._fields.spread(self._units.columns)
+        known = sizes * np.random.default_rng(self._comm.rank).uniform(1, 2, len(sizes))
+        image = self._matrix.apply(known)
         x = self._run(image, False)
-        error = largest(self._comm, x - known)
+        error = largest(self._comm, (x - known) / sizes)
         if error > 1e-8:
-            # Equations of very different sizes cost the factors digits, which one more solve
-            # regains.
-            refined = largest(
-                self._comm, x + self._run(self._defect(image, x, False), False) - known
-            )
-            self._refines, error = refined < error / 100, min(error, refined)
+            # Poor pivots cost the factors digits, which further solves regain.
+            refined = self._refined(image, x, False, _ROUND_OFF)[0]
+            gained = largest(self._comm, (refined - known) / sizes)
+            if gained < error / 100:
+                self._refines, self._goal = True, _ROUND_OFF
+            error = min(error, gained)
         if not error < 1e-3:
             raise _Failure(_SINGULAR)
 
     def _look_for_constants(self) -> None:
-        """An extra iterative solve is too dear, so look only for the commonest null vector."""
-        known, image = self._known_pair()
-        constants = self._matrix.apply(np.ones_like(known))
-        if largest(self._comm, constants) <= 1e-13 * largest(self._comm, image):
-            raise _Failure(_SINGULAR)
-
-    def _known_pair(self) -> tuple[Array, Array]:
-        known = np.random.default_rng(self._comm.rank).uniform(1, 2, self._x.getLocalSize())
-        return known, self._matrix.apply(known)
+        """An extra iterative solve is too dear, so look only for the commonest null vectors."""
+        units, fields = self._units, self._fields
+        for number in np.flatnonzero(fields.largest(units.free.astype(float))):
+            image = self._matrix.apply(units.free * (fields.numbers == number) * 1.0)
+            if largest(self._comm, units.weights * image) * units.columns[number] <= 1e-14:
+                raise _Failure(_SINGULAR)
 
     def _accurate(self, b: Array, transposed: bool) -> Array:
+        """A solution that meets each equation, also those that are small beside the others."""
+        assert self._ksp is not None
         x = self._run(b, transposed)
-        return x + self._run(self._defect(b, x, transposed), transposed) if self._refines else x
+        if self.is_direct:
+            if self._is_fresh or self._refines or self._is_uneven(x, transposed):
+                refined = self._refined(b, x, transposed, self._goal)[0]
+                self._refines |= self._is_fresh and refined is not x
+                return refined
+        elif self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
+            goal = 100 * max(self._ksp.getTolerances()[0], _ROUND_OFF)
+            x, error = self._refined(b, x, transposed, goal)
+            if error > max(goal**0.5, goal):
+                raise _Failure(
+                    f"{self._ksp.getType()} leaves some equations unmet by {error:.1g} of their "
+                    "terms. Try the default solver"
+                )
+        return x
 
-    def _defect(self, b: Array, x: Array, transposed: bool) -> Array:
-        return b - (self._matrix.apply_transposed if transposed else self._matrix.apply)(x)
+    def _is_uneven(self, x: Array, transposed: bool) -> bool:
+        """Whether pivoting may have mixed the round-off of one field into a far smaller one."""
+        if self._fields.count == 1:
+            return False
+        units = self._units
+        sizes = self._fields.largest(x) / (units.rows if transposed else units.columns)
+        return bool(sizes.max() > 1e5 * sizes[sizes > 0].min(initial=np.inf))
+
+    def _refined(self, b: Array, x: Array, transposed: bool, goal: float) -> tuple[Array, float]:
+        """Iterative refinement, as long as it helps; and the backward error that is left."""
+        best, least = x, np.inf
+        for remaining in reversed(range(_MOST_REFINEMENTS + 1)):
+            sizes = self._fields.largest(x)
+            if not np.isfinite(sizes).all():
+                break
+            sizes = np.maximum(sizes, 1e-3 * self._units.reach(sizes, transposed))
+            defect = b - self._matrix.apply(x, transposed)
+            errors = self._units.backward_errors(defect, sizes, transposed)
+            error, before = largest(self._comm, errors), least
+            if error < least:
+                best, least = x, error
+            if error <= goal or error > before / 2 or not remaining:
+                break
+            # The round-off of large equations would hide the others from a Krylov method again.
+            x = x + self._run(defect * (self.is_direct | (errors > goal / 100)), transposed)
+        return best, least
 
     def _create(self) -> None:
         self._options = Prefixed(self._candidates[self._index])
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOperators(self._matrix.mat)
         self._options.configure(ksp)
-        self._setting.describe(ksp)
+        self._setting.describe(ksp, self._matrix)
+        self._x, self._b = self._matrix.mat.createVecs()
         self._ksp = ksp
 
     def _factorise(self) -> None:
         assert self._ksp is not None
         self._setting.counts["factorizations"] += 1
         self._ksp.setOperators(self._matrix.mat)  # Or PETSc would put it off until the solve.
+        self._call(self._ksp.setUp)
+
+    def _call[T](self, action: Callable[[], T]) -> T:
         try:
-            self._ksp.setUp()
+            with memory.named():
+                return action()
         except PETSc.Error as error:
             raise _Failure(message_of(error)) from error
+        finally:
+            self._matrix.raise_failure()
 
     def _run(self, b: Array, transposed: bool) -> Array:
-        ksp, counts = self._ksp, self._setting.counts
+        ksp, counts, matrix = self._ksp, self._setting.counts, self._matrix
         assert ksp is not None
-        try:
-            x = through(ksp.solveTranspose if transposed else ksp.solve, b, self._b, self._x)
-        except PETSc.Error as error:
-            raise _Failure(message_of(error)) from error
+        solve = ksp.solveTranspose if transposed else ksp.solve
+        inward, outward = (matrix.right, matrix.left) if transposed else (matrix.left, matrix.right)
+        x = self._call(lambda: through(solve, inward * b, self._b, self._x))
         counts["linear_solves"] += 1
         counts["linear_iterations"] += ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) < 0:
+            memory.check_factors(ksp)
             if self.is_direct:
                 raise _Failure(_SINGULAR)
             raise _Failure(
@@ -167,4 +251,4 @@ class Attempts:
                 f"({reason_name(PETSc.KSP.ConvergedReason, reason)}). The preconditioner may not "
                 "suit this matrix, or the matrix is singular. Try the default solver"
             )
-        return x.copy()
+        return outward * x

@@ -15,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
 
 from fe_opt.algebra.variables import comm_of, owned_size
 from fe_opt.parallel import Array, Indices, total
@@ -53,6 +54,11 @@ class Fields:
         numbers = [part.numbers + first for part, first in zip(parts, firsts, strict=False)]
         return cls(parts[0].comm, np.concatenate(numbers), int(firsts[-1]))
 
+    @classmethod
+    def single(cls, comm: MPI.Comm, size: int) -> Fields:
+        """Those of an array whose entries are all of one kind."""
+        return cls(comm, np.zeros(size, dtype=int), 1)
+
     def sums(self, values: Array) -> Array:
         """The sum over each field."""
         if self.count == 1:
@@ -72,12 +78,12 @@ class Fields:
             self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
         return sizes
 
-    def spread(self, sizes: Array) -> Array:
+    def spread[T: np.generic](self, sizes: NDArray[T]) -> NDArray[T]:
         """One number for each field, as one for each entry."""
         return sizes[self.numbers]
 
 
-def ratio(sizes: Array | float, scales: Array | float) -> Array:
+def ratio(sizes: ArrayLike, scales: ArrayLike) -> Array:
     """sizes / scales, where nothing is small beside zero but zero itself."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(np.equal(sizes, 0), 0.0, np.divide(sizes, scales))

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from petsc4py import PETSc
+
 from fe_opt.algebra.options import Options
+from fe_opt.errors import ProblemError
 
 _MUMPS: dict[str, Any] = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 2000, "ksp_gmres_restart": 100}
@@ -16,6 +19,33 @@ _MULTIGRID = {
     "pc_gamg_threshold": 1e-6,
 }
 _FACTORISATIONS = ("lu", "cholesky")
+# Packages whose LU pivots, with the names under which PETSc is built with them.
+_PACKAGES = {
+    "mumps": "mumps",
+    "umfpack": "suitesparse",
+    "superlu": "superlu",
+    "superlu_dist": "superlu_dist",
+}
+# PETSc's own LU does not pivot. The zero pivots of a saddle point are replaced by a number that is
+# small in an equilibrated matrix, and refinement makes up for that.
+_OWN_LU = {
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_shift_type": "inblocks",
+    "pc_factor_zeropivot": 1e-14,
+    "pc_factor_shift_amount": 1e-9,
+}
+# Endings of options whose values are in the units of the matrix.
+_ABSOLUTE = (
+    "_atol",
+    "_shift_amount",
+    "_zeropivot",
+    "_richardson_scale",
+    "_chebyshev_eigenvalues",
+    "_mumps_cntl_3",
+    "_mumps_cntl_4",
+    "_mumps_cntl_7",
+)
 # These can test the true residual. A preconditioned one is easily small for the wrong reason.
 _TRUE_RESIDUAL_METHODS = ("cg", "gmres", "fgmres", "bcgs")
 
@@ -40,19 +70,66 @@ def candidates(traits: Traits, given: Options) -> list[dict[str, Any]]:
         return [_krylov({"pc_type": "jacobi", **given})]
     if given.get("pc_type", "lu") not in _FACTORISATIONS:
         return [_krylov(given)]
-    direct = _MUMPS | {"pc_type": "cholesky" if traits.symmetric else "lu"}
-    if traits.dimension < 3:
-        # Nested dissection takes longer to find than it saves here.
-        direct |= {"mat_mumps_icntl_7": 2}
-    # Pivoting can need far more memory than the analysis predicts.
-    choices = [direct | {"mat_mumps_icntl_14": margin} for margin in (50, 500)]
+    package = given.get("pc_factor_mat_solver_type")
+    require_package(package)
+    if package is None and not has_package("mumps"):
+        rest = {name: value for name, value in given.items() if name != "pc_type"}
+        choices = [{"ksp_type": "preonly"} | lu | rest for lu in lu_without_mumps(traits.ranks)]
+    else:
+        direct = _MUMPS | {"pc_type": "cholesky" if traits.symmetric else "lu"}
+        if traits.dimension < 3:
+            # Nested dissection takes longer to find than it saves here.
+            direct |= {"mat_mumps_icntl_7": 2}
+        # Pivoting can need far more memory than the analysis predicts.
+        margins = (50, 500) if package in (None, "mumps") else (50,)
+        choices = [direct | {"mat_mumps_icntl_14": margin} | dict(given) for margin in margins]
     if not any(name.startswith(("pc_", "mat_")) or name == "ksp_type" for name in given):
-        choices = _shortcuts(traits) + choices
-    if given.get("pc_factor_mat_solver_type", "mumps") != "mumps":
-        choices = choices[:1]
-    if given.get("ksp_type", "preonly") != "preonly":
-        return [_krylov(choice | dict(given)) for choice in choices]
-    return [choice | dict(given) for choice in choices]
+        choices = [choice | dict(given) for choice in _shortcuts(traits)] + choices
+    return list(map(_krylov, choices)) if given.get("ksp_type", "preonly") != "preonly" else choices
+
+
+def has_package(solver: str) -> bool:
+    """Whether this PETSc can factorise with one of `_PACKAGES`."""
+    return bool(PETSc.Sys.hasExternalPackage(_PACKAGES[solver]))
+
+
+def require_package(solver: object) -> None:
+    """Refuse a package that the user names and PETSc lacks."""
+    if isinstance(solver, str) and solver in _PACKAGES and not has_package(solver):
+        present = ", ".join([*filter(has_package, _PACKAGES), "petsc"])
+        raise ProblemError(
+            f"This PETSc was built without {solver}. Leave out pc_factor_mat_solver_type, or "
+            f"choose from: {present}."
+        )
+
+
+def lu_without_mumps(ranks: int) -> list[dict[str, Any]]:
+    """Other LU factorisations, the best first. A serial one is repeated on each rank."""
+    choices: list[dict[str, Any]] = [
+        {"pc_type": "lu", "pc_factor_mat_solver_type": name}
+        for name in _PACKAGES
+        if name != "mumps" and has_package(name)
+    ]
+    choices.append(_OWN_LU)
+    if ranks == 1:
+        return choices
+    shared = [each for each in choices if each["pc_factor_mat_solver_type"] == "superlu_dist"]
+    return shared + [
+        {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in each.items()}
+        for each in choices
+        if each not in shared
+    ]
+
+
+def is_factorisation(options: Options) -> bool:
+    """Whether the preconditioner is exact."""
+    prefix = "redundant_" if options.get("pc_type") == "redundant" else ""
+    return options.get(f"{prefix}pc_type") in _FACTORISATIONS
+
+
+def is_absolute(options: Options) -> bool:
+    """Whether a user speaks in the units of the matrix, which then must not be scaled."""
+    return any(name.endswith(_ABSOLUTE) for name in options)
 
 
 def _shortcuts(traits: Traits) -> list[dict[str, Any]]:
@@ -74,6 +151,7 @@ def _shortcuts(traits: Traits) -> list[dict[str, Any]]:
                 "pc_type": "cholesky",
                 "pc_factor_mat_solver_type": "petsc",
                 "pc_factor_mat_ordering_type": "nd",
+                "pc_factor_zeropivot": 1e-300,  # This test is absolute; we have our own.
             }
         ]
     return []

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fe_opt.parallel import Array, Indices
@@ -74,12 +75,17 @@ def summed(parts: list[tuple[float, Sparse]]) -> Sparse:
     return Sparse(total)
 
 
+def scale(mat: PETSc.Mat, left: Array | float, right: Array | float) -> PETSc.Mat:
+    """Turn a matrix into diag(left)·mat·diag(right), in place."""
+    columns, rows = mat.createVecs()
+    rows.array_w[:], columns.array_w[:] = left, right
+    mat.diagonalScale(rows, columns)
+    return mat
+
+
 def scaled_rows(mat: PETSc.Mat, factors: Array) -> PETSc.Mat:
     """diag(factors)·mat, as a new matrix."""
-    scaled, left = mat.copy(), mat.createVecLeft()
-    left.array_w[:] = factors
-    scaled.diagonalScale(L=left)
-    return scaled
+    return scale(mat.copy(), factors, 1.0)
 
 
 def entries_of(mat: PETSc.Mat, factor: float = 1.0) -> tuple[Indices, Indices, Array]:
@@ -90,6 +96,23 @@ def entries_of(mat: PETSc.Mat, factor: float = 1.0) -> tuple[Indices, Indices, A
         columns,
         factor * values,
     )
+
+
+def at_columns[T: np.generic](mat: PETSc.Mat, array: NDArray[T], columns: Indices) -> NDArray[T]:
+    """An array that is distributed like a matrix's columns, at any global `columns`."""
+    if mat.comm.size == 1:
+        return array[columns]
+    first, last = mat.getOwnershipRangeColumn()
+    is_own = (columns >= first) & (columns < last)
+    result = np.zeros(len(columns), dtype=array.dtype)
+    result[is_own] = array[columns[is_own] - first]
+    source = mat.createVecRight()
+    source.array_w[:] = array
+    wanted = PETSc.IS().createGeneral(columns[~is_own], PETSc.COMM_SELF)
+    target = PETSc.Vec().createSeq(wanted.getSize())
+    PETSc.Scatter().create(source, wanted, target, None).scatter(source, target)
+    result[~is_own] = target.array_r
+    return result
 
 
 class Concatenation:

@@ -7,17 +7,21 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
+from fe_opt.algebra import memory
 from fe_opt.algebra.attempts import Setting
+from fe_opt.algebra.callbacks import Callbacks
 from fe_opt.algebra.options import Options, user_options
+from fe_opt.algebra.scales import Fields
 from fe_opt.algebra.workspace import blame
 from fe_opt.errors import ConvergenceError, ProblemError, unknown
 from fe_opt.parallel import Array, anywhere, largest, norm
 from fe_opt.pde import fields
+from fe_opt.pde.differences import Differences
 from fe_opt.pde.jacobian import Jacobian
-from fe_opt.pde.newton import Newton, Solve, SolveReport, System
-from fe_opt.pde.nullspace import NullSpace
+from fe_opt.pde.newton import Newton, SolveReport, System
+from fe_opt.pde.newton_step import Linearisation, Map
+from fe_opt.pde.nullspace import Border, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator, MatrixFreeOperator
 
@@ -61,7 +65,7 @@ class Equation:
         self._operator = operator = (MatrixFreeOperator if is_matrix_free else AssembledOperator)(
             residual
         )
-        setting = Setting(
+        self._setting = setting = Setting(
             dimension=max(space.mesh.topology.dim for space in self._layout.spaces),
             single_lagrange_field=fields.is_single_lagrange_field(self._layout),
             solves=options.solves if residual.is_linear else 1,
@@ -69,6 +73,8 @@ class Equation:
             adjoint_options=user_options(options.adjoint_petsc_options, families[1:], "adjoint_"),
             describe=functools.partial(fields.describe, self._layout),
             counts=options.counts,
+            fields=Fields.joined([Fields.of_space(space) for space in self._layout.spaces]),
+            free=residual.free,
         )
         is_declared = options.nullspace is not None and options.nullspace not in ((), [])
         self._nullspace = NullSpace(residual, options.nullspace) if is_declared else None
@@ -78,7 +84,7 @@ class Equation:
             raise ProblemError("A finite-difference Jacobian cannot be combined with a null space.")
         self._newton: Newton | None = None
         if not residual.is_linear or nonlinear or self._is_differenced:
-            self._newton = Newton(nonlinear, setting if self._is_differenced else None)
+            self._newton = Newton(nonlinear)
         self.watches = residual.watches + (self._nullspace.watches if self._nullspace else [])
 
     def compile(self) -> None:
@@ -92,7 +98,8 @@ class Equation:
         """Solve from the states' values, and leave the solution there. On failure they stay."""
         start = self._layout.read()
         try:
-            with np.errstate(all="ignore"):  # Overflow is found and reported below.
+            # Overflow is found and reported below.
+            with np.errstate(all="ignore"), memory.named():
                 report = self._solve(self._ties.untie(start))
         except BaseException as error:
             self.assign(start)
@@ -141,8 +148,9 @@ class Equation:
         if not np.isfinite(largest(self._comm, x)):
             raise ConvergenceError("The solution has overflowed")
         if self._nullspace:
-            x = self._nullspace.border().normalise(x)
-            self._warn_if_unbalanced(x)
+            border = self._nullspace.border()
+            x = border.normalise(x)
+            self._warn_if_unbalanced(border, x)
         self._place(x)
         return report
 
@@ -154,13 +162,32 @@ class Equation:
         def residual(x: Array) -> Array:
             return np.where(free, self._residual_at(np.where(free, x, prescribed)), x - prescribed)
 
-        def linearise(x: Array) -> tuple[PETSc.Mat, Solve]:
-            self._place(np.where(free, x, prescribed))
+        def linearise(x: Array) -> Linearisation:
+            point = np.where(free, x, prescribed)
+            self._place(point)
             factorised = self._jacobian.factorised()
-            return factorised.mat, factorised.solver.solve
+            matrix = factorised.plain.matrix
+
+            def at_point(function: Map) -> Map:
+                def call(vector: Array) -> Array:
+                    if matrix.is_matrix_free:  # It follows the state, which a line search moves.
+                        self._place(point)
+                    return function(vector)
+
+                return call
+
+            solve = at_point(factorised.solver.solve)
+            return Linearisation(at_point(matrix.apply), solve, matrix.units)
 
         guess, steps = self._meet_conditions(start, prescribed)
-        x, report = newton.solve(System(self._comm, residual, linearise), guess)
+        with Callbacks() as callbacks:
+            system = System(self._comm, residual, linearise)
+            if self._is_differenced:
+                self._place(guess)
+                exact = self._jacobian.factorised().plain
+                differences = Differences(residual, exact, self._setting, callbacks)
+                system = replace(system, linearise=differences.linearise)
+            x, report = newton.solve(system, guess)
         return x, replace(report, iterations=report.iterations + steps)
 
     def _meet_conditions(self, start: Array, prescribed: Array) -> tuple[Array, int]:
@@ -177,7 +204,9 @@ class Equation:
             stepped = np.where(free, start - self._jacobian.solve(defect), prescribed)
         except ConvergenceError:
             return written, 0
-        plain, spread = (norm(self._comm, self._residual_at(x)) for x in (written, stepped))
+        units = self._jacobian.factorised().plain.matrix.units
+        merit = units.merit(units.reach(units.fields.largest(np.abs(written) + np.abs(stepped))))
+        plain, spread = (merit(self._residual_at(x)) for x in (written, stepped))
         return (stepped, 1) if np.isfinite(spread) and not plain <= spread else (written, 0)
 
     def _residual_at(self, x: Array) -> Array:
@@ -185,10 +214,11 @@ class Equation:
         residual = self.residual.interior()
         return self._nullspace.border().balance(residual) if self._nullspace else residual
 
-    def _warn_if_unbalanced(self, x: Array) -> None:
+    def _warn_if_unbalanced(self, border: Border, x: Array) -> None:
         self._place(x)
-        left = norm(self._comm, self.residual.interior())
-        if left > 1e-3 * norm(self._comm, self._jacobian.apply_free(x)) + 1e-300:
+        units = self._jacobian.probed_units()
+        terms = units.terms(units.reach(units.fields.largest(x)))
+        if border.is_unbalanced(self.residual.interior(), self._jacobian.apply_free(x), terms):
             warnings.warn(
                 "The data are not compatible with the null space, so the equation has no "
                 "solution. It was solved with the unbalanced part of the load removed.",

@@ -4,10 +4,11 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fe_opt.algebra.scaled_matrix import ScaledMatrix
 from fe_opt.algebra.sparse import first_index
 from fe_opt.algebra.variables import Layout, cell_dofs, owned_size
 from fe_opt.domain.entities import everywhere
-from fe_opt.parallel import Indices
+from fe_opt.parallel import Array, Indices
 
 
 def is_single_lagrange_field(layout: Layout) -> bool:
@@ -17,7 +18,7 @@ def is_single_lagrange_field(layout: Layout) -> bool:
     return is_plain and element.sobolev_space.name == "H1" and element.family_name in ("P", "Q")
 
 
-def describe(layout: Layout, ksp: PETSc.KSP) -> None:
+def describe(layout: Layout, ksp: PETSc.KSP, matrix: ScaledMatrix) -> None:
     """Name the fields "0", "1", ... for fieldsplit, and give rigid motions to multigrid."""
     pc, space = ksp.getPC(), layout.spaces[0]
     if pc.getType() == PETSc.PC.Type.FIELDSPLIT:
@@ -29,11 +30,28 @@ def describe(layout: Layout, ksp: PETSc.KSP) -> None:
     elif pc.getType() == PETSc.PC.Type.GAMG and is_single_lagrange_field(layout):
         dimension = space.mesh.geometry.dim
         if dimension > 1 and space.value_shape == (dimension,):
-            mat = ksp.getOperators()[1]
-            nodes = mat.createVecRight()
             owned = space.tabulate_dof_coordinates()[: layout.size // dimension, :dimension]
-            nodes.array_w[:] = owned.ravel()
-            mat.setNearNullSpace(PETSc.NullSpace().createRigidBody(nodes))
+            matrix.mat.setNearNullSpace(_rigid_motions(owned, matrix))
+
+
+def _rigid_motions(points: Array, matrix: ScaledMatrix) -> PETSc.NullSpace:
+    """In the unknowns of the scaled matrix."""
+    nodes, units = matrix.mat.createVecRight(), matrix.units
+    nodes.array_w[:] = points.ravel()
+    # Components that the matrix finds to be of very different sizes are in different units.
+    sizes = (
+        units.columns if units.columns.max() > 5 * units.columns.min() else 0 * units.columns + 1
+    )
+    motions: list[PETSc.Vec] = []
+    rigid = PETSc.NullSpace().createRigidBody(nodes)
+    for vector in rigid.getVecs():
+        motion = vector.copy()
+        motion.array_w[:] = vector.array_r * units.fields.spread(sizes) / matrix.right
+        for earlier in motions:
+            motion.axpy(-motion.dot(earlier), earlier)
+        motion.normalize()
+        motions.append(motion)
+    return PETSc.NullSpace().create(vectors=motions, comm=nodes.comm)
 
 
 def _fields(layout: Layout) -> list[tuple[Indices, int]]:

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from fe_opt import shortcuts
 from fe_opt.algebra.attempts import Setting
+from fe_opt.algebra.equilibration import Equilibration
 from fe_opt.algebra.linear_solver import LinearSolver
 from fe_opt.algebra.workspace import Stamp, stamp
 from fe_opt.parallel import Array, anywhere
@@ -19,7 +20,7 @@ _SOLVES_TO_OPTIMISE = 100
 
 @dataclass
 class Factorised:
-    """The solvers' matrix for one set of inputs, and a solver for the free dofs."""
+    """The solvers' scaled matrix for one set of inputs, and a solver for the free dofs."""
 
     stamp: Stamp
     mat: PETSc.Mat
@@ -51,6 +52,7 @@ class Jacobian:
         states = [*map(residual.workspace.watch, residual.layout.variables)]
         self._loads = [watch for watch in residual.watches if watch not in states]
         self._factorised: list[Factorised] = []
+        self._units: Equilibration | None = None
 
     def factorised(self) -> Factorised:
         """The solver for the present values."""
@@ -62,7 +64,7 @@ class Jacobian:
         border = self._nullspace.border() if self._nullspace else None
         diagonal = (~self._free).astype(float)
         if border:
-            diagonal += border.springs(self.apply_free)
+            diagonal += border.springs(self.apply_free, self.probed_units(afresh=True))
         mat = self._operator.constrained(diagonal, old and old.mat)
         if old and old.mat is mat:
             plain = old.plain
@@ -78,6 +80,13 @@ class Jacobian:
         if any(w.varies for w in self._watches) or not any(w.varies for w in self._loads):
             return self._setting
         return replace(self._setting, solves=max(self._setting.solves, _SOLVES_TO_OPTIMISE))
+
+    def probed_units(self, afresh: bool = False) -> Equilibration:
+        """The units of A, without assembling the solvers' matrix; or as they last were."""
+        if afresh or self._units is None:
+            assert self._setting.fields is not None
+            self._units = Equilibration.of_action(self.apply_free, self._setting.fields, self._free)
+        return self._units
 
     def apply_free(self, x: Array) -> Array:
         """A·x, between the free dofs."""

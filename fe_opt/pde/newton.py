@@ -9,22 +9,17 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.algebra.attempts import Setting
 from fe_opt.algebra.callbacks import Callbacks
-from fe_opt.algebra.linear_solver import LinearSolver
 from fe_opt.algebra.options import Options, Prefixed, reason_name
-from fe_opt.algebra.sparse import Sparse
 from fe_opt.errors import ConvergenceError
-from fe_opt.parallel import Array, norm
-
-type Solve = Callable[[Array], Array]
+from fe_opt.parallel import Array, anywhere
+from fe_opt.pde.newton_step import Linearisation, Map, Step
 
 _REASON = PETSc.SNES.ConvergedReason
-_DEFAULTS = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_max_it": 50}
+_DEFAULTS = {"snes_type": "newtonls", "snes_max_it": 50, "snes_max_funcs": 10**9}
 _TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol")
-# Relative sizes of a Newton correction: one whose square is round-off, and the largest that
-# we put down to round-off when the line search can make no progress with it.
-_SMALL, _NOISE = 1e-8, 1e-6
+# PETSc tells these apart by a test that depends on units.
+_STALLED = (_REASON.DIVERGED_LINE_SEARCH, _REASON.DIVERGED_LOCAL_MIN)
 
 
 @dataclass(frozen=True)
@@ -37,11 +32,11 @@ class SolveReport:
 
 @dataclass(frozen=True)
 class System:
-    """The equation residual(x) = 0. `linearise(x)` gives the Jacobian's matrix and its solve."""
+    """The equation residual(x) = 0, and its Jacobian at any x."""
 
     comm: MPI.Comm
-    residual: Callable[[Array], Array]
-    linearise: Callable[[Array], tuple[PETSc.Mat, Solve]]
+    residual: Map
+    linearise: Callable[[Array], Linearisation]
 
 
 class Newton:
@@ -49,16 +44,24 @@ class Newton:
 
     By default it iterates until the *error* is at round-off, as judged by the Newton correction.
     Derivatives assume a solved equation, and a residual norm depends on scaling and on the first
-    guess. Any of snes_rtol, snes_atol and snes_stol selects PETSc's own test instead. A solve that
-    fails with a lagged Jacobian is repeated with the exact one.
+    guess. Any of snes_rtol, snes_atol and snes_stol selects PETSc's own test and line search
+    instead. A solve that fails with a lagged Jacobian is repeated with the exact one.
     """
 
-    def __init__(self, options: Options, finite_differences: Setting | None) -> None:
+    def __init__(self, options: Options) -> None:
         self.given = options
-        self.options = Prefixed(_DEFAULTS | {"snes_max_funcs": 10**9} | dict(options))
-        self.finite_differences = finite_differences
+        self.has_own_test = not any(name in options for name in _TOLERANCES)
+        self.has_own_search = (
+            self.has_own_test
+            and options.get("snes_type", "newtonls") == "newtonls"
+            and not any(name.startswith("snes_linesearch_") for name in options)
+        )
+        defaults = _DEFAULTS | {"snes_linesearch_type": "basic" if self.has_own_search else "bt"}
+        if self.has_own_test:
+            defaults["snes_stol"] = 0  # Or a failed line search would apply it.
+        self.options = Prefixed(defaults | dict(options))
         exact = {name: value for name, value in options.items() if not name.startswith("snes_lag_")}
-        self._exact = Newton(exact, finite_differences) if len(exact) < len(options) else None
+        self._exact = Newton(exact) if len(exact) < len(options) else None
 
     def solve(self, system: System, guess: Array) -> tuple[Array, SolveReport]:
         """The solution nearest to `guess`. Collective."""
@@ -75,80 +78,77 @@ class _Run:
 
     def __init__(self, newton: Newton, system: System, guess: Array) -> None:
         self._newton, self._system, self._comm = newton, system, system.comm
-        self._guess, self._guess_norm = guess, norm(system.comm, guess)
-        self._callbacks = Callbacks()
+        self._guess, self._callbacks = guess, Callbacks()
         self._norms: list[float] = []
-        self._correction = np.inf
-        self._final_correction: Array | float = 0.0
-        self._differenced: LinearSolver | None = None
+        self._step: Step | None = None
+        self._floors: Array | None = None
+        # What the line search has found: the residual at its end, and perhaps the solution.
+        self._found: Array | None = None
+        self._solution: Array | None = None
+        self._has_stalled = False
 
     def solve(self) -> tuple[Array, SolveReport]:
-        x = PETSc.Vec().createWithArray(self._guess.copy(), comm=self._comm)
+        x = self._x = PETSc.Vec().createWithArray(self._guess.copy(), comm=self._comm)
         with self._callbacks:
             snes = self._callbacks.own(PETSc.SNES().create(self._comm))
             self._configure(snes, x)
             self._callbacks.run(lambda: snes.solve(None, x))
             reason, iterations = snes.getConvergedReason(), snes.getIterationNumber()
-        stalled_at_round_off = self._correction <= _NOISE * self._scale(x)
-        if reason < 0 and not (reason == _REASON.DIVERGED_LINE_SEARCH and stalled_at_round_off):
+        if reason in _STALLED and self._step is not None and self._step.is_noise:
+            self._solution = self._step.x
+        elif reason < 0:
             raise ConvergenceError(self._explain(reason, iterations))
         if iterations:
             self._newton.options.warn_of_unused(self._newton.given)
-        return x.array_r - self._final_correction, SolveReport(iterations, tuple(self._norms))
+        solution = x.array_r.copy() if self._solution is None else self._solution
+        return solution, SolveReport(iterations, tuple(self._norms))
 
     def _configure(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         filling, guarded = self._callbacks.filling, self._callbacks.guarded
-        snes.setFunction(filling(self._system.residual), x.duplicate())
-        if self._newton.finite_differences:
-            snes.setJacobian(None, self._system.linearise(self._guess)[0].copy())
-            snes.setUseFD(True)
-        else:
-            shell = SimpleNamespace(mult=filling(lambda v: Sparse(self._mat).apply(v)))
-            snes.setJacobian(guarded(self._linearise), self._callbacks.shell(x, shell))
+        snes.setFunction(filling(self._residual), x.duplicate())
+        shell = SimpleNamespace(mult=filling(lambda v: self._jacobian.apply(v)))
+        snes.setJacobian(guarded(self._linearise), self._callbacks.shell(x, shell))
         ksp = self._callbacks.own(snes.getKSP())
         ksp.setType(PETSc.KSP.Type.PREONLY)
-        self._callbacks.precondition(ksp, self._apply, self._set_up)
+        self._callbacks.precondition(ksp, self._correct, lambda _: None)
         snes.setMonitor(lambda _, __, size: self._norms.append(size))
-        if not any(name in self._newton.given for name in _TOLERANCES):
+        if self._newton.has_own_test:
             snes.setConvergenceTest(guarded(self._test, _REASON.DIVERGED_INNER))
         self._newton.options.configure(snes)
 
+    def _residual(self, x: Array) -> Array:
+        found, self._found = self._found, None
+        return self._system.residual(x) if found is None else found
+
     def _linearise(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-        self._mat, self._solve = self._system.linearise(x.array_r.copy())
+        self._jacobian = self._system.linearise(x.array_r.copy())
 
-    def _set_up(self, pc: PETSc.PC) -> None:
-        if setting := self._newton.finite_differences:
-            if self._differenced is None:
-                self._differenced = LinearSolver(pc.getOperators()[1], setting)
-            self._differenced.update()
-            self._solve = self._differenced.solve
+    def _correct(self, value: Array) -> Array:
+        """The Newton correction. Our line search shortens it here, and SNES takes all of that."""
+        correction, x = self._jacobian.solve(value), self._x.array_r.copy()
+        if self._floors is None:
+            self._floors = np.zeros(self._jacobian.units.fields.count)
+        self._step = Step(self._system.residual, self._jacobian, x, value, correction, self._floors)
+        if not self._newton.has_own_search:
+            return correction
+        outcome = self._step.search()
+        self._has_stalled = outcome is None
+        length, self._found, self._solution = outcome or (0.0, value, None)
+        return length * correction if length else np.zeros_like(x)
 
-    def _apply(self, residual: Array) -> Array:
-        correction = self._solve(residual)
-        self._correction = norm(self._comm, correction)
-        return correction
-
-    def _scale(self, x: PETSc.Vec) -> float:
-        # The guess sets the scale when the solution is zero.
-        return max(x.norm(), _NOISE * self._guess_norm)
-
-    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
-        size, previous = norms[2], self._norms[iteration - 1] if iteration else 0.0
-        if not np.isfinite(size):
+    def _test(self, snes: PETSc.SNES, _: int, norms: tuple[float, float, float]) -> int:
+        value = snes.getFunction()[0].array_r
+        if not np.isfinite(norms[2]):
             return _REASON.DIVERGED_FUNCTION_NANORINF
-        if size == 0:
+        if self._has_stalled:
+            return _REASON.DIVERGED_LINE_SEARCH
+        if norms[2] == 0 and not anywhere(self._comm, value.any()):
             return _REASON.CONVERGED_FNORM_ABS
-        if iteration:
-            small = _SMALL * self._scale(snes.getSolution())
-            if self._correction <= small:
-                return _REASON.CONVERGED_SNORM_RELATIVE
-            # The old factors tell the size of the next correction, and save a factorisation.
-            if self._correction * size <= 0.1 * small * previous:
-                correction = self._solve(snes.getFunction()[0].array_r.copy())
-                if norm(self._comm, correction) <= 0.1 * small:
-                    self._final_correction = correction
-                    return _REASON.CONVERGED_SNORM_RELATIVE
-        return _REASON.CONVERGED_ITERATING
+        if self._step is not None and not self._newton.has_own_search:
+            self._solution = self._step.solution(self._x.array_r.copy(), value.copy())
+        if self._solution is None:
+            return _REASON.CONVERGED_ITERATING
+        return _REASON.CONVERGED_SNORM_RELATIVE
 
     def _explain(self, reason: int, iterations: int) -> str:
         if not self._norms or not np.isfinite(self._norms[0]):
@@ -157,7 +157,7 @@ class _Run:
                 "for a root, logarithm or division that the guess makes undefined"
             )
         what = {
-            _REASON.DIVERGED_LINE_SEARCH: "found no step that lowers the residual",
+            **dict.fromkeys(_STALLED, "found no step that lowers the residual"),
             _REASON.DIVERGED_MAX_IT: "reached its limit (snes_max_it)",
         }.get(reason, f"failed with {reason_name(_REASON, reason)}")
         return (

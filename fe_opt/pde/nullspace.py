@@ -15,9 +15,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fe_opt.algebra.assembled import Matrix, prepare
+from fe_opt.algebra.equilibration import Equilibration
 from fe_opt.algebra.linear_solver import LinearSolver
+from fe_opt.algebra.scales import ratio
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import Array, largest, total
+from fe_opt.parallel import Array, Flags, largest, norm, total
 from fe_opt.pde.condition import block_of
 from fe_opt.pde.interpolant import as_expression
 from fe_opt.pde.prescription import Prescription
@@ -78,29 +80,25 @@ class NullSpace:
         layout, ties = self._residual.layout, self._residual.ties
         given = [mode() for mode in self._modes]
         modes = np.array([ties.untie(mode) for mode in given]).reshape(len(given), layout.size)
-        if largest(self._comm, modes[:, ~self._residual.free]) > 1e-10 * largest(self._comm, modes):
-            raise ProblemError("A mode of the null space does not vanish where a condition holds.")
         weighted = [
             np.concatenate(
                 [m.apply(mode[s]) for m, s in zip(self._masses, layout.slices, strict=True)]
             )
             for mode in given
         ]
-        return Border(
-            self._comm, modes, np.array([*map(ties.fold, weighted)]) * self._residual.free
-        )
+        return Border(self._comm, modes, np.array([*map(ties.fold, weighted)]), self._residual.free)
 
 
 class Border:
     """The rows `modes` (Nᵀ) and `weighted` (Cᵀ), and the dofs that get springs."""
 
-    def __init__(self, comm: Any, modes: Array, weighted: Array) -> None:
-        self.comm, self.modes, self.weighted = comm, modes, weighted
-        gram = total(comm, modes @ weighted.T)
-        scale = np.sqrt(np.abs(np.diag(gram)))
-        if scale.min() == 0 or np.linalg.cond(gram / np.outer(scale, scale)) > 1e12:
+    def __init__(self, comm: Any, modes: Array, weighted: Array, free: Flags) -> None:
+        lengths = np.sqrt(np.abs(total(comm, np.einsum("mi,mi->m", modes, weighted))))[:, None]
+        self.comm, self._declared = comm, ratio(modes, lengths)
+        self.modes, self.weighted = self._declared * free, ratio(weighted, lengths) * free
+        self._gram = total(comm, self.modes @ self.weighted.T)
+        if lengths.min() == 0 or np.linalg.cond(self._gram) > 1e12:
             raise ProblemError("The modes of the null space are zero or linearly dependent.")
-        self._gram = gram
         self.pins = self._choose_pins()
 
     def _choose_pins(self) -> Array:
@@ -115,22 +113,39 @@ class Border:
                 pins[row, best[winner]] = 1.0
         return pins
 
-    def springs(self, apply: Callable[[Array], Array]) -> Array:
+    def springs(self, apply: Callable[[Array], Array], units: Equilibration) -> Array:
         """The diagonal that makes the matrix regular, after checking that it needs one."""
-        probe = 1 + np.random.default_rng(self.comm.rank).random(self.modes.shape[1:])
-        typical = largest(self.comm, apply(probe))
-        for mode in self.modes:
-            if largest(self.comm, apply(mode)) > 1e-8 * typical * largest(self.comm, mode):
+        fields = units.fields
+        for mode in self._declared:
+            sizes = units.reach(fields.largest(mode))
+            if (fields.largest(mode * ~units.free) > 1e-10 * sizes).any():
+                raise ProblemError(
+                    "A mode of the null space does not vanish where a condition holds."
+                )
+            errors = units.backward_errors(apply(mode), sizes)
+            if 1e-8 < largest(self.comm, errors) < np.inf:
                 raise ProblemError(
                     "The residual does change along a mode of the declared null space."
                 )
-        diagonal = np.zeros_like(probe)
+        natural = ratio(units.weights > 0, units.weights * fields.spread(units.columns))
+        diagonal = np.zeros_like(natural)
         for pin in self.pins:
-            column = apply(pin)
-            entry = float(total(self.comm, np.array([column @ pin]))[0])
+            entry, size = total(self.comm, np.array([apply(pin) @ pin, natural @ pin]))
             # The zero block of a saddle point has a negative Schur complement.
-            diagonal += pin * (entry or -largest(self.comm, column))
+            diagonal += pin * (entry if abs(entry) > 1e-3 * size else -size)
         return diagonal
+
+    def is_unbalanced(self, residual: Array, force: Array, terms: Array) -> bool:
+        """Whether the removed load counts beside the `force` A·x, where each mode lives.
+
+        `terms` has the size of the terms in each row, whose round-off is no load.
+        """
+        removed = residual - self.balance(residual)
+        bearable = 1e-3 * np.abs(force) + 1e-13 * terms
+        return any(
+            norm(self.comm, mode * removed) > norm(self.comm, mode * bearable)
+            for mode in self.modes
+        )
 
     def normalise(self, x: Array) -> Array:
         """`x` without its component along the modes."""

@@ -4,19 +4,19 @@ That matrix is A on the free dofs plus a diagonal, which keeps any symmetry of A
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fe_opt import shortcuts
 from fe_opt.algebra.assembled import Vector
+from fe_opt.algebra.callbacks import Callbacks
 from fe_opt.algebra.differentiable import Parts, accumulate
-from fe_opt.algebra.sparse import Concatenation, empty_matrix, entries_of
+from fe_opt.algebra.sparse import Concatenation, at_columns, empty_matrix, entries_of
 from fe_opt.algebra.variables import Layout
 from fe_opt.algebra.workspace import Watch
 from fe_opt.parallel import Array, Flags, Indices
@@ -83,7 +83,7 @@ class AssembledOperator:
         for index, (i, j, _, part) in enumerate(parts):
             local_rows, block_columns, entries = entries_of(part)
             local_rows += layout.slices[i].start
-            free = _at_columns(part, self._free[layout.slices[j]], block_columns)
+            free = at_columns(part, self._free[layout.slices[j]], block_columns)
             kept = self._free[local_rows] & free
             rows.append(np.where(kept, own[local_rows], -1))
             columns.append(numbering.renumber(j, block_columns))
@@ -108,24 +108,7 @@ def _is_round_off(mat: PETSc.Mat, rows: Indices, columns: Indices, entries: Arra
     """Which entries are lost beside the diagonal of both their row and their column."""
     limits = 1e-15 * np.abs(mat.getDiagonal().array_r)
     sizes = np.abs(entries)
-    return (sizes <= limits[rows]) & (sizes <= _at_columns(mat, limits, columns))
-
-
-def _at_columns[T: np.generic](mat: PETSc.Mat, array: NDArray[T], columns: Indices) -> NDArray[T]:
-    """An array that is distributed like a matrix's columns, at any global `columns`."""
-    if mat.comm.size == 1:
-        return array[columns]
-    first, last = mat.getOwnershipRangeColumn()
-    is_own = (columns >= first) & (columns < last)
-    result = np.zeros(len(columns), dtype=array.dtype)
-    result[is_own] = array[columns[is_own] - first]
-    source = mat.createVecRight()
-    source.array_w[:] = array
-    wanted = PETSc.IS().createGeneral(columns[~is_own], PETSc.COMM_SELF)
-    target = PETSc.Vec().createSeq(wanted.getSize())
-    PETSc.Scatter().create(source, wanted, target, None).scatter(source, target)
-    result[~is_own] = target.array_r
-    return result
+    return (sizes <= limits[rows]) & (sizes <= at_columns(mat, limits, columns))
 
 
 class MatrixFreeOperator:
@@ -189,25 +172,37 @@ class _Shell:
     shift: Array
     diagonal: Array
     comm: MPI.Comm
+    left: Array | float = 1.0
+    right: Array | float = 1.0
+    callbacks: Callbacks = field(default_factory=Callbacks)
 
     def as_mat(self) -> PETSc.Mat:
         sizes = (len(self.free), PETSc.DETERMINE)
         return PETSc.Mat().createPython((sizes, sizes), self, self.comm).setUp()
 
     def transposed(self) -> PETSc.Mat:
-        return replace(self, forward=self.backward, backward=self.forward).as_mat()
+        mirrored = replace(self, forward=self.backward, backward=self.forward)
+        return replace(mirrored, left=self.right, right=self.left).as_mat()
+
+    def raise_failure(self) -> None:
+        failure, self.callbacks.failure = self.callbacks.failure, None
+        if failure is not None:
+            raise failure
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._product(self.forward, x.array_r)
+        y.array_w[:] = self.left * self._product(self.forward, self.right * x.array_r)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._product(self.backward, x.array_r)
+        y.array_w[:] = self.right * self._product(self.backward, self.left * x.array_r)
 
     def getDiagonal(self, _: PETSc.Mat, result: PETSc.Vec) -> None:
-        result.array_w[:] = self.free * self.diagonal + self.shift
+        result.array_w[:] = self.left * (self.free * self.diagonal + self.shift) * self.right
+
+    def diagonalScale(self, _: PETSc.Mat, left: PETSc.Vec, right: PETSc.Vec) -> None:
+        self.left, self.right = self.left * left.array_r, self.right * right.array_r
 
     def _product(self, apply: Callable[[Array], Array], x: Array) -> Array:
-        return self.free * apply(self.free * x) + self.shift * x
+        return self.free * self.callbacks.guarded(apply, np.nan)(self.free * x) + self.shift * x
 
 
 type StateOperator = AssembledOperator | MatrixFreeOperator

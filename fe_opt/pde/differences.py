@@ -1,0 +1,50 @@
+"""A Jacobian by coloured differences, with steps that suit the size of each field."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_opt.algebra.attempts import Setting
+from fe_opt.algebra.callbacks import Callbacks
+from fe_opt.algebra.linear_solver import LinearSolver
+from fe_opt.algebra.sparse import scale
+from fe_opt.parallel import Array
+from fe_opt.pde.newton_step import Linearisation, Map
+
+
+class Differences:
+    """For one nonlinear solve. The exact matrix gives the pattern, and the first units.
+
+    PETSc takes steps of one length for all unknowns, so it is given y ↦ residual(x + sizes·y).
+    """
+
+    def __init__(
+        self, residual: Map, exact: LinearSolver, setting: Setting, callbacks: Callbacks
+    ) -> None:
+        self._residual, self._setting, self._callbacks = residual, setting, callbacks
+        self._units, self._mat = exact.matrix.units, exact.matrix.mat.copy()
+        self._origin, self._value = self._mat.createVecs()
+        self._snes = callbacks.own(PETSc.SNES().create(self._mat.comm))
+        shifted = callbacks.filling(lambda y: residual(self._x + self._sizes * y))
+        self._snes.setFunction(shifted, self._value)
+        self._snes.setJacobian(None, self._mat)
+        self._snes.setUseFD(True)
+        self._snes.setSolution(self._origin)
+        self._snes.setUp()
+        self._solver: LinearSolver | None = None
+
+    def linearise(self, x: Array) -> Linearisation:
+        """The Jacobian at x. Collective."""
+        units = self._units
+        self._value.array_w[:] = value = self._residual(x)
+        sizes = units.reach(np.maximum(units.fields.largest(x), units.implied(value)))
+        # A field without any size is at rest, and its columns do not matter.
+        self._x, self._sizes = x, units.fields.spread(np.where(sizes > 1e-290, sizes, 1.0))
+        self._callbacks.run(lambda: self._snes.computeJacobian(self._origin, self._mat, self._mat))
+        scale(self._mat, 1.0, 1 / self._sizes)
+        if self._solver is None:
+            self._solver = LinearSolver(self._mat, self._setting)
+        else:
+            self._solver.update()
+        matrix = self._solver.matrix
+        self._units = matrix.units
+        return Linearisation(matrix.apply, self._solver.solve, matrix.units)
