@@ -135,7 +135,8 @@ def _capped_estimate(integral: ufl.Integral) -> int:
     """UFL adds two degrees for each function call or division, and soon reaches dozens."""
     element_degrees = [e.embedded_superdegree or 0 for e in extract_elements(integral)]
     margin = 6 if integral.ufl_domain().topological_dimension == 3 else 8
-    return min(_estimate(integral), 2 * max([1, *element_degrees]) + margin)
+    estimate, cap = _estimate(integral), 2 * max([1, *element_degrees]) + margin
+    return estimate if estimate <= cap or _is_polynomial(integral) else cap
 
 
 def _estimate(integral: ufl.Integral) -> int:
