@@ -12,6 +12,8 @@ from dolfinx import fem, mesh
 import fe_opt as fo
 
 WORLD = MPI.COMM_WORLD
+# For kernels that run on a few cells, where compiling takes longest.
+JIT = {"cffi_extra_compile_args": ["-O0"]}
 SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}
 
 

@@ -11,7 +11,7 @@ from fe_opt.algebra.workspace import Workspace, stamp
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.rates import Rates
-from fe_opt.symbolic.structure import find, inputs
+from fe_opt.symbolic.structure import domains, find, inputs
 
 
 class RateData:
@@ -35,7 +35,7 @@ class RateData:
         self.earlier = {g: ufl.conditional(has_changed > 0, c, g) for g, c in self._copies.items()}
         self._workspace, self._watches = workspace, [*map(workspace.watch, self._copies)]
         positions = [x for e in rates.values() for x in find(e, classes.SpatialCoordinate)]
-        meshes = sorted({x.ufl_domain() for x in positions}, key=ufl.Mesh.ufl_id)
+        meshes = sorted({mesh for x in positions for mesh in domains(x)}, key=ufl.Mesh.ufl_id)
         self._meshes = [*map(workspace.watch_mesh, meshes)]
 
     def note(self) -> None:

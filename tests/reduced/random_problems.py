@@ -10,13 +10,12 @@ import basix.ufl
 import numpy as np
 import scipy.linalg
 import ufl
-from cases import square
+from cases import JIT, square
 from dolfinx import fem
 from ufl import avg, dot, grad, inner, jump
 
 import fe_opt as fo
 
-JIT = {"cffi_extra_compile_args": ["-O0"]}
 LAYOUTS = ("scalar", "mixed", "submesh", "macro", "broken", "stages")
 TIMES = ([0, 0.1, 0.2, 0.30000000000000004], [0, 1e-9, 1e-4, 0.3], [4e5, 4e5 + 0.25, 4e5 + 0.375])
 THETAS = {"backward-euler": 1.0, "crank-nicolson": 0.5}

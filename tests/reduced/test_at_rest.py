@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 import ufl
-from cases import field, lagrange, square
+from cases import JIT, field, lagrange, square
 from dolfinx import fem
-from random_problems import JIT
 from ufl import dot, dx, grad, inner
 
 import fe_opt as fo
@@ -74,7 +73,7 @@ def test_limits(name, at):
 @pytest.mark.parametrize("size", [1e-30, 1e30])
 def test_a_small_field_is_not_at_rest(size):
     slope = along_first_axis(CASES["|u|u"][0], 1, (3 * size, 4 * size), 0)
-    assert slope == pytest.approx((5 + 9 / 5) * size, abs=0)
+    assert slope == pytest.approx((5 + 9 / 5) * size, rel=1e-12, abs=0)
 
 
 def test_friction_from_rest():
