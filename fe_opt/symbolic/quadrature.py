@@ -19,6 +19,7 @@ from fe_opt.symbolic.structure import arguments, degrees, find
 from fe_opt.symbolic.time_markers import IMPLICIT
 
 _ON_MACRO_CELLS = "fe_opt_on_macro_cells"
+_FIELDS = (classes.FormArgument, classes.GeometricQuantity)
 
 
 def fix_quadrature(form: ufl.Form) -> ufl.Form:
@@ -41,7 +42,7 @@ def lowest_exact_rules(form: ufl.Form) -> ufl.Form:
 
 def _lowest_exact_rule(integral: ufl.Integral) -> ufl.Integral:
     metadata = {k: v for k, v in integral.metadata().items() if k != IMPLICIT}
-    if metadata.get("quadrature_rule", "default") == "default" and _is_polynomial(integral):
+    if metadata.get("quadrature_rule", "default") == "default" and _may_move_points(integral):
         # UFL's estimate is a bound only if it knows the exponents to be whole.
         powers = find(integral.integrand(), classes.Power)
         exponents = [
@@ -54,23 +55,25 @@ def _lowest_exact_rule(integral: ufl.Integral) -> ufl.Integral:
     return integral.reconstruct(metadata=metadata)
 
 
-def _is_polynomial(integral: ufl.Integral) -> bool:
-    """Whether the integrand, with the volume element, is one polynomial on the reference cell."""
-    integrand, domain = integral.integrand(), integral.ufl_domain()
-    elements, geometry = extract_elements(integral), find(integrand, classes.GeometricQuantity)
-    is_unmapped = (
-        integral.integral_type() == "cell"
-        and domain.topological_dimension == domain.geometric_dimension
-        and domain.ufl_cell().cellname != "pyramid"
-        and not find(integrand, classes.Grad)
-        and all(isinstance(each, classes.SpatialCoordinate) for each in geometry)
-        and all(isinstance(e.pullback, ufl.pullback.IdentityPullback) for e in elements)
-    )
+def _may_move_points(integral: ufl.Integral) -> bool:
+    """Whether all exact rules give the same number, round-off included.
+
+    Far from the origin, a difference such as x − c, or the Jacobian of a cell that is not affine,
+    has an error that varies from point to point. It cancels between a matrix and its load only if
+    they share their points.
+    """
+    sums = find(integral.integrand(), classes.Sum)
     return (
-        (domain.is_piecewise_linear_simplex_domain() or is_unmapped)
-        and not any(map(is_macro, elements))
-        and degrees(integrand, find(integrand, classes.FormArgument) | geometry)[1] < math.inf
+        integral.ufl_domain().is_piecewise_linear_simplex_domain()
+        and not any(map(is_macro, extract_elements(integral)))
+        and _is_polynomial(integral)
+        and not any(find(each, _FIELDS) for each in sums if not arguments(each))
     )
+
+
+def _is_polynomial(integral: ufl.Integral) -> bool:
+    """Whether it is one in its functions and geometric quantities."""
+    return degrees(integral.integrand(), find(integral.integrand(), _FIELDS))[1] < math.inf
 
 
 def pinned_rule(integral: ufl.Integral) -> dict[str, Any]:
@@ -136,7 +139,13 @@ def _capped_estimate(integral: ufl.Integral) -> int:
     element_degrees = [e.embedded_superdegree or 0 for e in extract_elements(integral)]
     margin = 6 if integral.ufl_domain().topological_dimension == 3 else 8
     estimate, cap = _estimate(integral), 2 * max([1, *element_degrees]) + margin
-    return estimate if estimate <= cap or _is_polynomial(integral) else cap
+    if estimate <= cap:
+        return estimate
+    is_affine = integral.ufl_domain().is_piecewise_linear_simplex_domain()
+    is_exact = (is_affine or not find(integral.integrand(), classes.Grad)) and _is_polynomial(
+        integral
+    )
+    return estimate if is_exact else cap
 
 
 def _estimate(integral: ufl.Integral) -> int:

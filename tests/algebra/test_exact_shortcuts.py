@@ -67,6 +67,18 @@ def test_a_matrix_is_taken_whole_only_while_its_parts_cancel():
         assert reduced.value() == pytest.approx(1, rel=1e-8)
 
 
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_matrix_and_its_load_share_their_round_off(cell):
+    grid = square(2, cell).mesh
+    grid.geometry.x[:, :2] = FAR + grid.geometry.x[:, :2] / 3
+    V, x = lagrange(grid), ufl.SpatialCoordinate(grid)
+    u, level = field(V), fem.Constant(grid, 1e7)
+    weight = 1 if cell == "quadrilateral" else x[0] - (FAR - 1)
+    u.x.array[:] = 1e7
+    vector = Vector(*prepared(weight * (u - level) * ufl.TestFunction(V) * dx(degree=6), u))
+    assert distance(vector.array()) < 1e-8
+
+
 def test_high_powers_are_integrated_exactly():
     u = field(lagrange(mesh.create_unit_interval(WORLD, 2)), lambda x: 2 * x[0] - 1)
     assert number(u**6.0 * dx(degree=6)) == pytest.approx(1 / 7, rel=1e-13)
