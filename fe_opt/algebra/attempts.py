@@ -7,11 +7,17 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.algebra import memory
+from fe_opt.algebra import memory, refinement
 from fe_opt.algebra.options import Options, Prefixed, message_of, reason_name
 from fe_opt.algebra.scaled_matrix import ScaledMatrix
 from fe_opt.algebra.scales import Fields, ratio
-from fe_opt.algebra.solver_choice import Traits, candidates, is_absolute, is_factorisation
+from fe_opt.algebra.solver_choice import (
+    Traits,
+    candidates,
+    is_absolute,
+    is_factorisation,
+    package_of,
+)
 from fe_opt.algebra.sparse import through
 from fe_opt.errors import ConvergenceError, OutOfMemoryError
 from fe_opt.interrupts import heed_signals
@@ -21,9 +27,7 @@ _SINGULAR = (
     "the matrix is singular. Usually a Dirichlet condition is missing, a constant or a pressure "
     "is left undetermined (declare it with nullspace=...), or a coefficient vanishes"
 )
-# The backward errors above which factors are refined: at first, and once that has paid.
-_ACCURATE, _ROUND_OFF = 1e-11, 1e-15
-_MOST_REFINEMENTS = 6
+_ACCURATE = 1e-11  # The backward error above which factors are refined, unless less has paid.
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,11 @@ class Attempts:
         options = self._candidates[self._index]
         return options["ksp_type"] == "preonly" and is_factorisation(options)
 
+    @property
+    def solves_transposed(self) -> bool:
+        """PETSc's SuperLU_DIST, for one, returns a wrong solution and no error."""
+        return self.is_direct and package_of(self._candidates[self._index]) in ("mumps", "petsc")
+
     def update(self, matrix: ScaledMatrix, traits: Traits) -> None:
         fitting = candidates(traits, self._given)
         if fitting != self._candidates:
@@ -86,8 +95,13 @@ class Attempts:
         is_indifferent = self._is_absolute or (self.is_direct and not self._is_fresh)
         if is_indifferent and 1e-100 < size < 1e100:
             return self._first_success(b, transposed)
-        inward, outward = map(self._fields.spread, self._matrix.shifts(sizes, transposed))
-        x = self._first_success(np.ldexp(b, -inward), transposed)
+        return self._shifted(self._first_success, b, transposed)
+
+    def _shifted(self, solve: Callable[[Array, bool], Array], b: Array, transposed: bool) -> Array:
+        """Solve with a right-hand side of size one, safe from underflow and absolute tests."""
+        shifts = self._matrix.shifts(self._fields.largest(b), transposed)
+        inward, outward = map(self._fields.spread, shifts)
+        x = solve(np.ldexp(b, -inward), transposed)
         with np.errstate(over="ignore"):
             return np.ldexp(x, outward)
 
@@ -132,7 +146,7 @@ class Attempts:
         if self.is_direct and not left <= 1e-8:
             # Only factors with pivoting, or the last, are given the benefit of ill-conditioning.
             is_last = self._index == len(self._candidates) - 1
-            package = self._candidates[self._index].get("pc_factor_mat_solver_type")
+            package = package_of(self._candidates[self._index])
             if left == np.inf or (package == "petsc" and not is_last):
                 raise _Failure(_SINGULAR)
             if self._is_proven:
@@ -147,10 +161,10 @@ class Attempts:
         error = largest(self._comm, (x - known) / sizes)
         if error > 1e-8:
             # Poor pivots cost the factors digits, which further solves regain.
-            refined = self._refined(image, x, False, _ROUND_OFF)[0]
+            refined = self._refined(image, x, False, refinement.ROUND_OFF)[0]
             gained = largest(self._comm, (refined - known) / sizes)
             if gained < error / 100:
-                self._refines, self._goal = True, _ROUND_OFF
+                self._refines, self._goal = True, refinement.ROUND_OFF
             error = min(error, gained)
         if not error < 1e-3:
             raise _Failure(_SINGULAR)
@@ -168,19 +182,22 @@ class Attempts:
         assert self._ksp is not None
         x = self._run(b, transposed)
         if self.is_direct:
-            if self._is_fresh or self._refines or self._is_uneven(x, transposed):
-                refined = self._refined(b, x, transposed, self._goal)[0]
-                self._refines |= self._is_fresh and refined is not x
-                return refined
-        elif self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
-            goal = 100 * max(self._ksp.getTolerances()[0], _ROUND_OFF)
-            x, error = self._refined(b, x, transposed, goal)
-            if error > max(goal**0.5, goal):
-                raise _Failure(
-                    f"{self._ksp.getType()} leaves some equations unmet by {error:.1g} of their "
-                    "terms. Try the default solver"
-                )
-        return x
+            is_checked = self._is_fresh or self._refines or self._is_uneven(x, transposed)
+            goal, allowed = self._goal, _ACCURATE
+        else:
+            is_checked = self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+            goal = allowed = refinement.goal_for(self._ksp.getTolerances()[0])
+        if not is_checked:
+            return x
+        refined, error = self._refined(b, x, transposed, goal)
+        self._refines |= self._is_fresh and refined is not x
+        if error < np.inf and refinement.is_missed(error, allowed):
+            raise _Failure(
+                f"{self._ksp.getType()} with {self._ksp.getPC().getType()} leaves some equations "
+                f"unmet by {error:.1g} of their terms. The matrix may be singular, or need "
+                "another solver"
+            )
+        return refined
 
     def _is_uneven(self, x: Array, transposed: bool) -> bool:
         """Whether pivoting may have mixed the round-off of one field into a far smaller one."""
@@ -191,23 +208,14 @@ class Attempts:
         return bool(sizes.max() > 1e5 * sizes[sizes > 0].min(initial=np.inf))
 
     def _refined(self, b: Array, x: Array, transposed: bool, goal: float) -> tuple[Array, float]:
-        """Iterative refinement, as long as it helps; and the backward error that is left."""
-        best, least = x, np.inf
-        for remaining in reversed(range(_MOST_REFINEMENTS + 1)):
-            sizes = self._fields.largest(x)
-            if not np.isfinite(sizes).all():
-                break
-            sizes = np.maximum(sizes, 1e-3 * self._units.reach(sizes, transposed))
-            defect = b - self._matrix.apply(x, transposed)
-            errors = self._units.backward_errors(defect, sizes, transposed)
-            error, before = largest(self._comm, errors), least
-            if error < least:
-                best, least = x, error
-            if error <= goal or error > before / 2 or not remaining:
-                break
-            # The round-off of large equations would hide the others from a Krylov method again.
-            x = x + self._run(defect * (self.is_direct | (errors > goal / 100)), transposed)
-        return best, least
+        return refinement.refined(
+            x,
+            lambda x: b - self._matrix.apply(x, transposed),
+            lambda defect: self._shifted(self._run, defect, transposed),
+            self._units,
+            goal,
+            transposed,
+        )
 
     def _create(self) -> None:
         self._options = Prefixed(self._candidates[self._index])

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from petsc4py import PETSc
 
+from fe_opt.algebra import memory
 from fe_opt.algebra.options import message_of
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array
@@ -40,7 +41,8 @@ class Callbacks:
     def run(self, solve: Callable[[], None]) -> None:
         """Call a solver, and raise what went wrong in a callback."""
         try:
-            solve()
+            with memory.named():
+                solve()
         except PETSc.Error as error:
             # petsc4py gives as the cause what an unguarded callback has raised.
             self.failure = self.failure or error.__cause__

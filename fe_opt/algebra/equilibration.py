@@ -136,6 +136,10 @@ class Equilibration:
             sizes = np.maximum(sizes, felt * units)
         return sizes
 
+    def scales(self, sizes: Array, transposed: bool = False) -> Array:
+        """Sizes beside which to judge errors: a field's own, unless it is all but zero."""
+        return np.maximum(sizes, 1e-3 * self.reach(sizes, transposed))
+
     def implied(self, residual: Array) -> Array:
         """The least sizes that the fields need to balance a residual, roughly."""
         loads = self.fields.largest(self.weights * residual)
@@ -150,8 +154,7 @@ class Equilibration:
 
     def backward_errors(self, residual: Array, sizes: Array, transposed: bool = False) -> Array:
         """Each entry of a residual, as a share of the terms in its row."""
-        terms = self.terms(sizes, transposed)
-        return ratio(np.where(terms > 0, np.abs(residual), 0.0), terms)
+        return ratio(np.abs(residual) * self.free, self.terms(sizes, transposed))
 
     def merit(self, sizes: Array) -> Callable[[Array], float]:
         """A norm of residuals, in which each equation counts beside its terms at `sizes`."""

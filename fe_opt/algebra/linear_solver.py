@@ -62,7 +62,7 @@ class LinearSolver:
         if not self._setting.adjoint_options:
             if self._traits.symmetric:
                 return self._forward.solve(b)
-            if self._forward.is_direct:
+            if self._forward.solves_transposed:
                 return self._forward.solve(b, transposed=True)
         if not self._adjoint_is_current:
             self._update_adjoint()

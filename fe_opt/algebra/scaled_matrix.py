@@ -74,7 +74,7 @@ class ScaledMatrix:
         """
         rows, columns = self._subsystems[:: -1 if transposed else 1]
         exponents = np.frexp(sizes)[1] + self._exponents[transposed]
-        lowest = exponents[sizes > 0].min()
+        lowest = exponents[sizes > 0].min(initial=0)
         largest = np.full(2 * len(sizes), lowest)
         np.maximum.at(largest, rows, np.where(sizes > 0, exponents, lowest))
         return largest[rows], largest[columns]

@@ -123,8 +123,16 @@ def lu_without_mumps(ranks: int) -> list[dict[str, Any]]:
 
 def is_factorisation(options: Options) -> bool:
     """Whether the preconditioner is exact."""
-    prefix = "redundant_" if options.get("pc_type") == "redundant" else ""
-    return options.get(f"{prefix}pc_type") in _FACTORISATIONS
+    return _of_serial(options, "pc_type") in _FACTORISATIONS
+
+
+def package_of(options: Options) -> object:
+    """The package that factorises."""
+    return _of_serial(options, "pc_factor_mat_solver_type")
+
+
+def _of_serial(options: Options, name: str) -> object:
+    return options.get(f"redundant_{name}" if options.get("pc_type") == "redundant" else name)
 
 
 def is_absolute(options: Options) -> bool:

@@ -66,9 +66,7 @@ class Step:
         return np.maximum(np.maximum(sizes, 1e-290 * (sizes > 0)), self._floors)
 
     def _scales(self, x: Array) -> Array:
-        """A field that is zero in the solution is judged beside those that determine it."""
-        sizes = self._sizes(x)
-        return np.maximum(sizes, 1e-3 * self._units.reach(sizes))
+        return self._units.scales(self._sizes(x))
 
     def _next_correction(self, value: Array) -> Array:
         """The old factors tell the next correction, and save a factorisation."""

@@ -195,6 +195,20 @@ def test_multigrid_gets_the_rigid_motions_in_any_units():
     assert max(counts) <= 1.2 * min(counts)
 
 
+@pytest.mark.parametrize("options", [None, {"pc_type": "gamg"}], ids=["direct", "gamg"])
+def test_a_field_is_not_drowned_by_one_that_it_drives(options):
+    W = lagrange(mesh.create_unit_square(WORLD, 12, 12), shape=(2,))
+    w, v, x = field(W), ufl.TestFunction(W), ufl.SpatialCoordinate(W.mesh)
+    size, coupling = fem.Constant(W.mesh, 0.0), fem.Constant(W.mesh, 0.0)
+    exact = ufl.as_vector([size * x[0], 1 + x[1]])
+    F = inner(grad(w), grad(v)) + coupling * (w[0] - exact[0]) * v[1]
+    pde = fo.PDE(F * dx, w, [fo.Dirichlet(W, exact)], petsc_options=options)
+    for size.value, coupling.value in ((0, 0), (0, 1), (1e-8, 1), (1e-40, 1)):
+        pde.solve()
+        assert deviation(w[0], exact[0], 1) <= 1e-8 * size.value
+        assert deviation(w[1], exact[1], 1) <= 1e-8
+
+
 @pytest.mark.parametrize("solver", ["direct", "gmres"])
 def test_loads_at_the_ends_of_the_floats(solver):
     p = scalar_problem()
