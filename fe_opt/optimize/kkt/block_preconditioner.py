@@ -12,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.algebra.callbacks import Callbacks
+from fe_opt.algebra.equilibration import Equilibration
 from fe_opt.algebra.sparse import Sparse, first_index, through
 from fe_opt.optimize.kkt.system import System
 from fe_opt.parallel import Array, Flags, largest
@@ -49,9 +50,9 @@ def options(has_mass_metric: bool) -> dict[str, Any]:
 
 
 def install(
-    ksp: PETSc.KSP, system: System, fixed: Flags, prefix: str, callbacks: Callbacks
+    ksp: PETSc.KSP, system: System, units: Equilibration, prefix: str, callbacks: Callbacks
 ) -> None:
-    """Build the blocks from the KSP's explicit matrix, and hand them to its fieldsplit."""
+    """Build the blocks from the KSP's equilibrated matrix, and hand them to its fieldsplit."""
     own, comm = callbacks.own, system.comm
     operator, explicit = ksp.getOperators()
     first = first_index(comm, system.size)
@@ -59,14 +60,16 @@ def install(
         own(PETSc.IS().createStride(part.stop - part.start, first + part.start, 1, comm))
         for part in (system.state, system.control, system.adjoint)
     )
-    diagonal, is_free = np.abs(explicit.getDiagonal().array_r), ~fixed[system.state]
+    diagonal, is_free = np.abs(explicit.getDiagonal().array_r), units.free[system.state]
     volumes, mass = (
         system.weights[system.state],
         own(system.state_mass().createSubMatrix(state, state)),
     )
     # Where the cost does not see the state, a little is made up.
+    largest_volumes = units.fields.spread(units.fields.largest(system.weights))[system.state]
     observed = is_free * diagonal[system.state] / volumes
-    observed = np.maximum(observed, 1e-6 * largest(comm, observed) or 1.0)
+    little = 1e-6 * largest(comm, observed * largest_volumes) or 1e-3
+    observed = np.maximum(observed, little / largest_volumes)
 
     squares = own(explicit.createSubMatrix(adjoint, control))
     starts, columns, values = squares.getValuesCSR()

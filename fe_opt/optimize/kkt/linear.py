@@ -1,28 +1,30 @@
 """Solving the linearised optimality system, directly or by MINRES with multigrid."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from fe_opt.algebra import memory, refinement, solver_choice
 from fe_opt.algebra.callbacks import Callbacks
+from fe_opt.algebra.equilibration import Equilibration
 from fe_opt.algebra.options import Options, Prefixed
-from fe_opt.algebra.sparse import first_index
-from fe_opt.errors import ProblemError
+from fe_opt.algebra.scales import Fields
+from fe_opt.algebra.sparse import Sparse, first_index, scale
+from fe_opt.errors import OutOfMemoryError, ProblemError
 from fe_opt.optimize.kkt import block_preconditioner
 from fe_opt.optimize.kkt.system import System
-from fe_opt.parallel import Array, Flags
+from fe_opt.parallel import Array, Flags, largest
 
 # GMRES adds the terms of low rank that the matrix lacks; without any, it takes one iteration.
-_DIRECT = {
-    "ksp_type": "gmres",
-    "ksp_rtol": 1e-10,
-    "ksp_max_it": 200,
+_GMRES: dict[str, Any] = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 200}
+_MUMPS = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_13": 1,  # Otherwise the inertia is not counted on several ranks.
-    # A small α delays many pivots. These are Ipopt's settings; GMRES restores the accuracy.
-    "mat_mumps_icntl_14": 1000,
+    # A small α delays many pivots. This is Ipopt's setting; GMRES restores the accuracy.
     "mat_mumps_cntl_1": 1e-6,
     # Scaling by the entries is as good here as a matching, which is slow to find.
     "mat_mumps_icntl_6": 0,
@@ -31,7 +33,10 @@ _DIRECT = {
 
 
 class LinearSolver:
-    """With `pc_type` "fieldsplit" among the options it iterates, and otherwise it factorises."""
+    """With `pc_type` "fieldsplit" among the options it iterates, and otherwise it factorises.
+
+    Either way the system is equilibrated by field, so units play no part.
+    """
 
     def __init__(self, system: System, options: Options, has_mass_metric: bool) -> None:
         self._system, self._unchecked = system, list(options)
@@ -41,42 +46,93 @@ class LinearSolver:
                 "The block preconditioner of kkt does not suit ties, or controls in Dirichlet "
                 "values. Leave out pc_type, to use the direct solver."
             )
-        direct = _DIRECT | ({"mat_mumps_icntl_7": 2} if system.dimension < 3 else {})
-        defaults = block_preconditioner.options(has_mass_metric) if self._is_split else direct
-        self._options = Prefixed({**defaults, **options})
+        if self._is_split:
+            choices = [block_preconditioner.options(has_mass_metric) | dict(options)]
+        else:
+            choices = _factorisations(system, options)
+        self._choices = list(map(Prefixed, choices))
+        self._may_scale = not solver_choice.is_absolute(options)
+        spaces = [*system._primal.spaces, *system._states.spaces]
+        self._fields = Fields.joined([Fields.of_space(space) for space in spaces])
 
     def solve(self, matrix: PETSc.Mat, shift: Array, fixed: Flags, load: Array) -> Array | None:
         """Solve with Hessian + diag(shift) for the unknowns that are not `fixed`.
 
         None if that fails, or if the factors show that the solution is no minimum.
         """
+        if not np.isfinite(matrix.norm(PETSc.NormType.INFINITY) + largest(self._system.comm, load)):
+            return None
+        while True:
+            try:
+                with Callbacks() as callbacks, memory.named():
+                    return self._solve(callbacks, matrix, shift, fixed, ~fixed * load)
+            except OutOfMemoryError:
+                if len(self._choices) == 1:
+                    raise
+                del self._choices[0]
+
+    def _solve(
+        self, callbacks: Callbacks, matrix: PETSc.Mat, shift: Array, fixed: Flags, load: Array
+    ) -> Array | None:
         system = self._system
-        with Callbacks() as callbacks:
-            operator = explicit = callbacks.own(self._restricted(matrix.copy(), shift, fixed))
-            x, b = map(callbacks.own, explicit.createVecs())
-            if self._is_split and not system.is_quadratic:
-                # The PDE's curvature can make the blocks indefinite, which MINRES cannot bear.
-                flat = system.matrix(with_pde_curvature=False)
-                explicit = callbacks.own(self._restricted(flat, shift, fixed))
-            if not system.is_explicit:
-                product = callbacks.filling(
-                    lambda v: np.where(fixed, v, system.apply(~fixed * v) + shift * v)
-                )
-                operator = callbacks.shell(x, SimpleNamespace(mult=product))
-            ksp = callbacks.own(PETSc.KSP().create(system.comm))
-            ksp.setOperators(operator, explicit)
-            self._options.configure(ksp)
-            if self._is_split:
-                block_preconditioner.install(ksp, system, fixed, self._options.prefix, callbacks)
-            b.array_w[:] = ~fixed * load
+        ksp = callbacks.own(PETSc.KSP().create(system.comm))
+        units, factors, apply = self._set_operators(ksp, callbacks, matrix, shift, fixed)
+        self._choices[0].configure(ksp)
+        if self._is_split:
+            block_preconditioner.install(ksp, system, units, self._choices[0].prefix, callbacks)
+        x, b = map(callbacks.own, matrix.createVecs())
+
+        def run(right: Array) -> Array:
+            size = (largest(system.comm, factors * right) if self._may_scale else 0.0) or 1.0
+            b.array_w[:] = factors * right / size
             callbacks.run(lambda: ksp.solve(b, x))
             system.counts["linear_solves"] += 1
             system.counts["linear_iterations"] += ksp.getIterationNumber()
-            if ksp.getConvergedReason() < 0 or self._is_saddle(ksp, callbacks, fixed):
+            if ksp.getConvergedReason() < 0:
+                memory.check_factors(ksp)
+                return np.full_like(right, np.nan)
+            return ~fixed * factors * size * x.array_r
+
+        step = run(load)
+        if ksp.getConvergedReason() < 0 or self._is_saddle(ksp, callbacks, fixed):
+            return None
+        if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
+            goal = refinement.goal_for(ksp.getTolerances()[0])
+            step, error = refinement.refined(step, lambda v: load - apply(v), run, units, goal)
+            if refinement.is_missed(error, goal):
                 return None
-            self._options.warn_of_unused(self._unchecked)
-            self._unchecked = []
-            return ~fixed * x.array_r
+        self._choices[0].warn_of_unused(self._unchecked)
+        self._unchecked = []
+        return step
+
+    def _set_operators(
+        self, ksp: PETSc.KSP, callbacks: Callbacks, matrix: PETSc.Mat, shift: Array, fixed: Flags
+    ) -> tuple[Equilibration, Array, Callable[[Array], Array]]:
+        """Give the KSP the scaled system. Returns the units, the scaling and the plain product."""
+        system = self._system
+        operator = explicit = callbacks.own(self._restricted(matrix.copy(), shift, fixed))
+
+        def apply(v: Array) -> Array:
+            if system.is_explicit:
+                return Sparse(operator).apply(v / factors) / factors
+            return np.where(fixed, v, system.apply(~fixed * v) + shift * v)
+
+        if system.is_explicit:
+            units = Equilibration.of_matrix(explicit, self._fields, ~fixed)
+        else:
+            units = Equilibration.of_action(apply, self._fields, ~fixed)
+        exponents = units.powers_of_two(is_symmetric=True)[0] * self._may_scale
+        factors: Array = np.where(fixed, 1.0, self._fields.spread(np.ldexp(1.0, exponents)))
+        scale(explicit, factors, factors)
+        if self._is_split and not system.is_quadratic:
+            # The PDE's curvature can make the blocks indefinite, which MINRES cannot bear.
+            flat = self._restricted(system.matrix(with_pde_curvature=False), shift, fixed)
+            explicit = callbacks.own(scale(flat, factors, factors))
+        if not system.is_explicit:
+            shell = SimpleNamespace(mult=callbacks.filling(lambda v: factors * apply(factors * v)))
+            operator = callbacks.shell(callbacks.own(explicit.createVecRight()), shell)
+        ksp.setOperators(operator, explicit)
+        return units, factors, apply
 
     def _restricted(self, mat: PETSc.Mat, shift: Array, fixed: Flags) -> PETSc.Mat:
         diagonal = mat.createVecLeft()
@@ -95,3 +151,17 @@ class LinearSolver:
             return False
         negative = callbacks.own(pc.getFactorMatrix()).getMumpsInfog(12)
         return negative > system.comm.allreduce(np.count_nonzero(~fixed[system.adjoint]))
+
+
+def _factorisations(system: System, given: Options) -> list[dict[str, Any]]:
+    """Sets of PETSc options. A later one is tried when an earlier one lacks memory."""
+    package = given.get("pc_factor_mat_solver_type")
+    solver_choice.require_package(package)
+    is_factorised = solver_choice.is_factorisation({"pc_type": "lu", **given})
+    if package is None and is_factorised and not solver_choice.has_package("mumps"):
+        rest = {name: value for name, value in given.items() if name != "pc_type"}
+        return [_GMRES | solver_choice.lu_without_mumps(system.comm.size)[0] | rest]
+    direct = _GMRES | _MUMPS | ({"mat_mumps_icntl_7": 2} if system.dimension < 3 else {})
+    if package not in (None, "mumps"):
+        direct["pc_type"] = "lu"
+    return [direct | {"mat_mumps_icntl_14": margin} | dict(given) for margin in (1000, 4000)]
