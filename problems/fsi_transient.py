@@ -4,6 +4,7 @@ FSI1 settles on the solution of `fsi1`. In the others the flag flutters, and its
 measured; they take many minutes. After example 5.2.2 of DOpElib's manual.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -17,10 +18,22 @@ from fe_opt.forms.stepping import LAGGED_JACOBIAN, Scheme, even_times
 from fe_opt.meshes.flag import flag_channel
 
 END_AND_STEPS = {"FSI1": (25.0, 25), "FSI2": (13.0, 1300), "FSI3": (6.5, 1300)}
-# From FeatFlow's tables: the frequency, and the amplitudes in the order of FSI1's quantities.
-PUBLISHED = {
-    "FSI2": (1.93, (12.70e-3, 81.6e-3, 77.65, 237.8)),
-    "FSI3": (5.46, (2.72e-3, 34.99e-3, 27.74, 153.91)),
+# From FeatFlow's tables: the frequency with our rtol.
+FREQUENCY = {"FSI2": (1.93, 0.01), "FSI3": (5.46, 0.015)}
+# Likewise the mean with our atol, as some means are near zero, and the amplitude with our rtol.
+SWINGS = {
+    "FSI2": {
+        "displacement_x": (-14.85e-3, 0.75e-3, 12.70e-3, 0.05),
+        "displacement_y": (1.30e-3, 0.4e-3, 81.6e-3, 0.015),
+        "drag": (215.06, 5, 77.65, 0.07),
+        "lift": (0.61, 2.5, 237.8, 0.08),
+    },
+    "FSI3": {
+        "displacement_x": (-2.88e-3, 0.3e-3, 2.72e-3, 0.05),
+        "displacement_y": (1.47e-3, 0.5e-3, 34.99e-3, 0.05),
+        "drag": (460.5, 20, 27.74, 0.2),
+        "lift": (2.50, 5, 153.91, 0.03),
+    },
 }
 # The shift damps FSI3 just enough for its smallest amplitude to miss.
 LONG_CASES = [{"case": "FSI2"}, {"case": "FSI3", "scheme": "crank-nicolson"}]
@@ -42,16 +55,17 @@ def build(
     flow = flag_flow(domain, case, ramp=ramp, petsc_options=options, **stepping)
 
     quantities: dict[str, Any] = dict(flow.quantities)
-    expected = {name: (value, 0.01 * max(1, 4.0**-refine)) for name, value in FSI1.items()}
+    published = functools.partial(fo.Reference, source="published")
+    rtol = 0.01 * max(1, 4.0**-refine)
+    references = {name: published(value, rtol=rtol) for name, value in FSI1.items()}
     if case != "FSI1":
         quantities["frequency"] = lambda _, series: _period(series).frequency
-        for name in FSI1:
+        frequency, rtol = FREQUENCY[case]
+        references = {"frequency": published(frequency, rtol=rtol)}
+        for name, (mean, atol, amplitude, rtol) in SWINGS[case].items():
             quantities |= {f"{name}_mean": _swing(name, 0), f"{name}_amplitude": _swing(name, 1)}
-        frequency, amplitudes = PUBLISHED[case]
-        expected = {"frequency": (frequency, 0.05)}
-        for name, amplitude in zip(FSI1, amplitudes, strict=True):
-            expected[f"{name}_amplitude"] = (amplitude, 0.05 if "displacement" in name else 0.2)
-    references = {k: fo.Reference(v, rtol=r, source="published") for k, (v, r) in expected.items()}
+            references[f"{name}_mean"] = published(mean, atol=atol)
+            references[f"{name}_amplitude"] = published(amplitude, rtol=rtol)
     return fo.Problem(
         flow.pde, series=flow.quantities, quantities=quantities, references=references
     )

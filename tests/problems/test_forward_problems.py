@@ -1,5 +1,7 @@
 """What the forward problems offer beyond their defaults, and their elements under derivatives."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import ufl
@@ -10,7 +12,7 @@ import fe_opt as fo
 from fe_opt.cli.problem_file import ProblemFile, built_in_names
 from fe_opt.forms.darcy import SCHUR_COMPLEMENT, mixed_darcy
 from fe_opt.forms.diffusion import diffusion
-from fe_opt.forms.flag_flow import flag_flow
+from fe_opt.forms.flag_flow import FSI1, flag_flow
 from fe_opt.forms.oscillation import Period, peak
 from fe_opt.forms.transport import upwind_advection
 from fe_opt.meshes.discs import unit_disc
@@ -46,6 +48,23 @@ def test_listed_cases_name_parameters_that_exist():
     listed = {f.name: f.cases("CASES") + f.cases("LONG_CASES") for f in files}
     assert {"case": "2D-2"} in listed["cylinder_flow"]
     assert {"case": "FSI2"} in listed["fsi_transient"]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("case", "row"), [("FSI2", 1), ("FSI3", 3)])
+def test_the_flutter_references_are_close_around_the_documented_results(case, row):
+    page = (Path(__file__).parents[2] / "docs/benchmarks.md").read_text().replace("−", "-")
+    rows = [line.split("|")[3:-1] for line in page.splitlines() if "±" in line and "|" in line]
+    found = {"frequency": float(rows[row][-1])}
+    for name, cell in zip(FSI1, rows[row], strict=False):
+        unit = 1e-3 if "displacement" in name else 1
+        mean, amplitude = (unit * float(number) for number in cell.split("±"))
+        found |= {f"{name}_mean": mean, f"{name}_amplitude": amplitude}
+    references = ProblemFile("fsi_transient").build({"case": case, "refine": -1}).references
+    assert references.keys() == found.keys()
+    for name, each in references.items():
+        assert each.accepts(found[name]), name
+        assert not each.accepts(each.value + 5.2 * (found[name] - each.value)), name
 
 
 def test_the_drag_of_a_rising_inflow_is_near_the_steady_one_at_its_peak():
