@@ -41,7 +41,8 @@ def build(refine: int = 0, steps: int = 100, scheme: Scheme = "backward-euler") 
         "pressure_origin": fo.point_value(p, (0, 0)),
         "pressure_middle": fo.point_value(p, (50, 0)),
     }
-    tolerance = 5e-3 * max(1, 4.0**-refine)
+    has_same_steps = (steps, scheme) == (100, "backward-euler")
+    tolerance = (1.5e-3 if has_same_steps else 5e-3) * max(1, 4.0**-refine)
     return fo.Problem(
         pde,
         series=series,

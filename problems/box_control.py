@@ -44,9 +44,9 @@ def build(
     h = 2.0**-refine if refine < 0 else 1.0  # coarser meshes get more room
     references = {
         "objective": fo.Reference(OPTIMUM, rtol=3e-4 * h**2, source=SPECTRAL),
-        "initial_objective": fo.Reference(605.7333208, rtol=1e-5 * h**4, source="exact"),
-        "point_value": fo.Reference(0.1420, atol=0.05 * h**2, source=SPECTRAL),
-        "state_l1_norm": fo.Reference(2.081, rtol=0.03 * h**2, source=SPECTRAL),
+        "initial_objective": fo.Reference(605.7333208, rtol=4e-6 * h**4, source="exact"),
+        "point_value": fo.Reference(0.1420, atol=0.008 * h**2, source=SPECTRAL),
+        "state_l1_norm": fo.Reference(2.081, rtol=5e-3 * h**2.5, source=SPECTRAL),
         "active_fraction": fo.Reference(0.411, atol=0.05 * h, source=SPECTRAL),
     }
     domain = unit_box(2, 32, refine=refine)

@@ -26,7 +26,7 @@ def build(refine: int = 0) -> fo.Problem:
         fo.PDE(F, u),
         quantities={"mean_value": u * ufl.dx, "outflow_flux": outflow},
         references={
-            "mean_value": fo.Reference(ufl.pi / 16, rtol=1e-3 * 4.0**-refine, source="exact"),
+            "mean_value": fo.Reference(ufl.pi / 16, rtol=3e-4 * 4.0**-refine, source="exact"),
             "outflow_flux": fo.Reference(0.5, rtol=1e-10, source="exact"),
         },
         orders={"mean_value": fo.Reference(2, atol=0.3, source="DOpElib")},

@@ -22,10 +22,12 @@ def build(refine: int = 0, method: str = "auto") -> fo.Problem:
     flow = cylinder_flow(domain, suction={"top_slot": q[0], "bottom_slot": q[1]}, loads=[q])
     J = flow.on_surface["drag"] + 0.5 * ufl.dot(q, q)
 
+    # The references are for the default mesh; on a finer one the optimum moves away from them.
+    start, cost, control = (0.03, 0.15, 0.15) if refine else (0.012, 0.01, 0.03)
     references = {
-        "initial_objective": fo.Reference(3.083, rtol=0.03, source="DOpElib, 640 cells"),
-        "objective": fo.Reference(1.7006, rtol=0.15, source="DOpElib, 640 cells"),
-        "control": fo.Reference([1.1643, 1.1937], rtol=0.15, source="computed, 640 cells"),
+        "initial_objective": fo.Reference(3.083, rtol=start, source="DOpElib, 640 cells"),
+        "objective": fo.Reference(1.7006, rtol=cost, source="DOpElib, 640 cells"),
+        "control": fo.Reference([1.1643, 1.1937], rtol=control, source="computed, 640 cells"),
     }
     return fo.Problem(
         fo.ReducedFunctional(J, flow.pde, q),

@@ -31,9 +31,9 @@ def build(refine: int = 0, degree: int = 3) -> fo.Problem:
     stress = elastic_stress(u, YOUNG, POISSON)
     pde, quantities = stretched_plate(domain, u, stress, 450.0)
 
-    tolerance = 1e-4 if degree > 2 and refine >= 0 else 1e-3
+    tolerance, of_stress = (1e-4, 4e-4) if degree > 2 and refine >= 0 else (1e-3, 0.01)
     references = {k: fo.Reference(v, rtol=tolerance, source="Stein") for k, v in PUBLISHED.items()}
-    references["stress_yy"] = fo.Reference(1388.732343, rtol=0.01, source="Stein")
+    references["stress_yy"] = fo.Reference(1388.732343, rtol=of_stress, source="Stein")
     return fo.Problem(
         pde,
         quantities=quantities,

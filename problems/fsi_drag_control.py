@@ -25,8 +25,9 @@ def build(refine: int = 0, variant: Literal["L", "S"] = "L", method: str = "auto
 
     if variant == "L":
         J = flow.quantities["drag"] + penalty
-        expected = {"objective": (12.2720, 0.02), "drag": (12.258, 0.02)}
-        references = {"control": fo.Reference([15.13, 15.25], rtol=0.05, source="computed")}
+        force, control = (0.008, 0.02) if refine in (-1, 0) else (0.02, 0.05)
+        expected = {"objective": (12.2720, force), "drag": (12.258, force)}
+        references = {"control": fo.Reference([15.13, 15.25], rtol=control, source="computed")}
     else:
         J = fo.Functional(over_body(flow.traction[0] ** 2 / 2, domain)) + penalty
         expected, references = {"objective": (349.56, 0.05)}, {}

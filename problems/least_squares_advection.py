@@ -39,9 +39,10 @@ def build(refine: int = 0, case: Literal["A", "B"] = "A") -> fo.Problem:
     pde = fo.PDE(least_squares_advection(u, ufl.TestFunction(V), wind, f), u, [inflow])
 
     norms = {"l2_error": l2_norm(u - exact), "residual_norm": l2_norm(dot(wind, grad(u)) - f)}
-    references = {"mean_value": fo.Reference(MEAN[case], atol=1e-3 * 4.0**-refine, source="exact")}
+    atol = {"A": 7e-5, "B": 1e-3}[case] * 4.0**-refine
+    references = {"mean_value": fo.Reference(MEAN[case], atol=atol, source="exact")}
     for name, value in zip(norms, COMPUTED[case].get(refine, ()), strict=False):
-        references[name] = fo.Reference(value, rtol=0.02, source="computed, the same mesh")
+        references[name] = fo.Reference(value, rtol=5e-3, source="computed, the same mesh")
     return fo.Problem(
         pde,
         quantities={"mean_value": u * ufl.dx, **norms},

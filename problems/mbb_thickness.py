@@ -34,7 +34,7 @@ def build(refine: int = 0, method: str = "mma") -> fo.Problem:
     volume_fraction = fo.Functional(q * dx) / 2
 
     start, optimum = COMPLIANCE[min(max(refine, 0), 2)]
-    rtol = 1e-3 if refine in COMPLIANCE else 1e-2
+    of_start, rtol = (2e-6, 1e-4) if refine in COMPLIANCE else (1e-2, 1e-2)
     return fo.Problem(
         fo.ReducedFunctional(compliance, pde, fo.Control(q, lower=1e-4, upper=1.0)),
         method=method,
@@ -42,7 +42,7 @@ def build(refine: int = 0, method: str = "mma") -> fo.Problem:
         options={"rtol": 1e-4},
         quantities={"volume_fraction": volume_fraction},
         references={
-            "initial_objective": fo.Reference(start, rtol=rtol, source="computed"),
+            "initial_objective": fo.Reference(start, rtol=of_start, source="computed"),
             "objective": fo.Reference(optimum, rtol=rtol, source="optimality criteria"),
             "volume_fraction": fo.Reference(0.5, rtol=1e-4, source="the constraint is active"),
         },

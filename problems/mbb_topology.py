@@ -74,8 +74,8 @@ def build(
     if (length, degree, filter_radius) == (2, 2, 0) and cells * 2**refine in COMPLIANCE:
         start, least, stored = COMPLIANCE[cells * 2**refine]
         references |= {
-            "initial_objective": fo.Reference(start, rtol=1e-3, source="computed"),
-            "relaxed_objective": fo.Reference(least, rtol=1e-3, source="computed"),
+            "initial_objective": fo.Reference(start, rtol=2e-6, source="computed"),
+            "relaxed_objective": fo.Reference(least, rtol=1e-4, source="computed"),
             "objective": fo.Reference(above=least, below=1.1 * stored, source="DOpElib + 10 %"),
         }
     return fo.Problem(

@@ -35,7 +35,8 @@ def build(refine: int = 0, solver: Literal["schur", "direct"] = "schur") -> fo.P
     }
     references = {"divergence": fo.Reference(below=1e-8, source="the solver's tolerance")}
     if refine in DOPELIB:
-        references["squared_l2_error"] = fo.Reference(DOPELIB[refine], rtol=0.02, source="DOpElib")
+        rtol = 1e-3 * 4.0**-refine
+        references["squared_l2_error"] = fo.Reference(DOPELIB[refine], rtol=rtol, source="DOpElib")
     return fo.Problem(
         pde,
         quantities={

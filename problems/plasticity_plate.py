@@ -18,14 +18,15 @@ LIMIT = (2 / 3) ** 0.5 * 450
 # For each load, values and tolerances. Those that depend on the plastic zone converge slowly.
 COMPUTED = {
     400: {
-        "uy_top": (0.19055, 3e-3),
-        "ux_corner": (0.06632, 3e-3),
-        "uy_top_integral": (18.341, 3e-3),
-        "ux_hole": (0.0094, 0.1),
-        "plastic_area": (175, 0.1),
+        "uy_top": (0.19055, 1e-4),
+        "ux_corner": (0.06632, 3e-4),
+        "uy_top_integral": (18.341, 1e-4),
+        "ux_hole": (0.0094, 0.04),
+        "plastic_area": (175, 0.04),
     },
-    450: {"uy_top": (0.2393, 0.01), "ux_corner": (0.0645, 0.01), "uy_top_integral": (21.94, 0.01)},
+    450: {"uy_top": (0.2393, 4e-4), "ux_corner": (0.0645, 8e-4), "uy_top_integral": (21.94, 5e-4)},
 }
+SOURCE = "computed, Q2 on 4096 cells"
 CASES = [{"load": 450.0}]
 
 
@@ -37,11 +38,12 @@ def build(refine: int = 0, load: float = 400.0) -> fo.Problem:
     pde, quantities = stretched_plate(domain, u, stress, load)
 
     known = next((values for at, values in COMPUTED.items() if at == load), {})
+    room = max(1, 5.0**-refine)
     return fo.Problem(
         pde,
         quantities={**quantities, "plastic_area": yielded * domain.dx(degree=8)},
         references={
-            name: fo.Reference(value, rtol=tolerance, source="computed, Q2 on 4096 cells")
+            name: fo.Reference(value, rtol=min(room * tolerance, 0.1), source=SOURCE)
             for name, (value, tolerance) in known.items()
         },
         fields={"displacement": u, "stress_yy": stress[1, 1]},

@@ -49,6 +49,7 @@ def build(
 
     # Coarser meshes, a linear state and a smaller α all need wider tolerances than the default.
     room = max(1, 16.0**-refine) * (1 if degree > 1 else 400) * max(1, 1e-3 / alpha)
+    near = (3e-4 if cell == "simplex" else 1e-4) * room
     h = 2.0**-refine / 32
     problem = stated(unit_box(2, 32, refine=refine, cell=cell))
     return dataclasses.replace(
@@ -58,10 +59,10 @@ def build(
             "error_estimate": lambda _: fo.estimate_error(problem.subject).error,
         },
         references={
-            "objective": fo.Reference(optimum, rtol=1e-5 * room, source="exact"),
+            "objective": fo.Reference(optimum, rtol=3e-6 * room, source="exact"),
             "initial_objective": fo.Reference(start, rtol=1e-5 * room, source="exact"),
-            "point_value": fo.Reference(-1.0, atol=2e-3 * room, source="exact"),
-            "state_l1_norm": fo.Reference(4 / pi**2, rtol=2e-3 * room, source="exact"),
+            "point_value": fo.Reference(-1.0, atol=near, source="exact"),
+            "state_l1_norm": fo.Reference(4 / pi**2, rtol=near, source="exact"),
             "control_l2_error": fo.Reference(below=3 * h**2 / alpha, source="O(h²)"),
             "state_l2_error": fo.Reference(below=5e-4 * room, source="O(hᵖ⁺¹)"),
         },

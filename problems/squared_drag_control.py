@@ -22,11 +22,13 @@ def build(refine: int = 0, method: str = "auto") -> fo.Problem:
     J = 0.5 * flow.on_surface["drag"] ** 2 + 0.5 * ufl.dot(q, q)
 
     computed = "computed, 640 cells"
+    # The references are for the default mesh; on a finer one the optimum moves away from them.
+    force, cost, control = (0.1, 0.1, 0.05) if refine else (0.02, 0.005, 0.003)
     references = {
-        "initial_objective": fo.Reference(1.11639, rtol=0.1, source=computed),
-        "objective": fo.Reference(0.131537, rtol=0.1, source=computed),
-        "drag": fo.Reference(0.115414, rtol=0.1, source="DOpElib, 640 cells"),
-        "control": fo.Reference([0.3464, 0.3602], rtol=0.05, source=computed),
+        "initial_objective": fo.Reference(1.11639, rtol=force, source=computed),
+        "objective": fo.Reference(0.131537, rtol=cost, source=computed),
+        "drag": fo.Reference(0.115414, rtol=force, source="DOpElib, 640 cells"),
+        "control": fo.Reference([0.3464, 0.3602], rtol=control, source=computed),
     }
     return fo.Problem(
         fo.ReducedFunctional(J, flow.pde, q),
