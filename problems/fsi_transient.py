@@ -5,6 +5,7 @@ measured; they take many minutes. After example 5.2.2 of DOpElib's manual.
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -52,7 +53,10 @@ def build(
     ramp = (1 - ufl.cos(ufl.pi / 2 * ufl.min_value(t, 2))) / 2
     stepping: dict[str, Any] = {"times": times, "time": t, "scheme": scheme}
     options = None if case == "FSI1" else LAGGED_JACOBIAN | {"snes_lag_jacobian": 3}
-    flow = flag_flow(domain, case, ramp=ramp, petsc_options=options, **stepping)
+    with warnings.catch_warnings():
+        if case == "FSI1":  # Only its steady limit counts, so long steps may damp all they like.
+            warnings.filterwarnings("ignore", ".*damps more than backward Euler")
+        flow = flag_flow(domain, case, ramp=ramp, petsc_options=options, **stepping)
 
     quantities: dict[str, Any] = dict(flow.quantities)
     published = functools.partial(fo.Reference, source="published")
