@@ -76,7 +76,7 @@ class Enrichment:
         q, inner = control.variable, control._inner
         lower, upper = (self._bound(q, bound) for bound in (control.lower, control.upper))
         inner = inner if isinstance(inner, str) else self._form(inner, q)
-        return Control(self.twins[q], lower=lower, upper=upper, inner=inner)
+        return Control(self.twins[q], lower=lower, upper=upper, inner=inner, scale=control._scale)
 
     def space(self, space: fem.FunctionSpace) -> fem.FunctionSpace:
         """The twin of a state's space, or of a part of it."""

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from fe_opt.algebra.scales import Fields
 from fe_opt.algebra.variables import comm_of, label
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Array, fail_together
@@ -28,6 +29,9 @@ class Control:
             Function's mesh, or a symmetric, positive bilinear form. A Constant's is Euclidean.
         per_step: Whether `q` takes another value in each time step. Its inner product is then
             integrated over time.
+        scale: A typical size of `q`, or one for each component. Optimisers weigh controls against
+            each other by it, and need not find `q` more exactly than a small share of it. Left
+            out, it is found from the curvature of the cost, the bounds and the start.
 
     Attributes:
         variable: `q`.
@@ -41,6 +45,7 @@ class Control:
         upper: Any = None,
         inner: Literal["L2", "H1"] | ufl.Form = "L2",
         per_step: bool = False,
+        scale: ArrayLike | None = None,
     ) -> None:
         if not isinstance(q, fem.Function | fem.Constant):
             raise ProblemError(
@@ -52,6 +57,7 @@ class Control:
         self.variable, self.lower, self.upper = q, lower, upper
         self._inner, self._per_step = inner, per_step
         self._values: Array | None = None
+        self._scale = None if scale is None else _as_scales(q, scale)
         if all(isinstance(bound, int | float) for bound in (lower, upper)) and lower > upper:
             raise ProblemError(f"The bounds of {label(q)} cross: lower {lower} > upper {upper}.")
 
@@ -86,6 +92,23 @@ def fitted(control: Control, values: Any, shape: tuple[int, ...], role: str) -> 
                 f"{shape}, not {given}."
             ) from None
     return array
+
+
+def _as_scales(q: fem.Function | fem.Constant, scale: Any) -> Array:
+    """One for each field of the control."""
+    space = space_of(q)
+    count = Fields.of_space(space).count
+    try:
+        sizes = as_floats(scale).ravel()
+    except (TypeError, ValueError):
+        sizes = np.zeros(0)
+    with fail_together(comm_of(space)):
+        if len(sizes) not in (1, count) or not ((sizes > 0) & np.isfinite(sizes)).all():
+            each = f", or one for each of its {count} components" if count > 1 else ""
+            raise ProblemError(f"The scale of {label(q)} must be a positive number{each}.")
+    if len(set(comm_of(space).allgather(sizes.tobytes()))) > 1:
+        raise ProblemError(f"The scale of {label(q)} differs between ranks.")
+    return np.resize(sizes, count)
 
 
 def _check_inner(q: fem.Function | fem.Constant, inner: Any) -> None:

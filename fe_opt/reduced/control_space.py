@@ -1,5 +1,6 @@
 """All controls of a problem as one flat, distributed array."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from fe_opt.algebra.differentiable import Parts
+from fe_opt.algebra.scales import Fields, ratio
 from fe_opt.algebra.variables import label, local_array, owned_size, storage
 from fe_opt.algebra.workspace import Watch, Workspace, same_bits
 from fe_opt.errors import ProblemError
@@ -14,6 +16,9 @@ from fe_opt.parallel import Array, anywhere
 from fe_opt.pde.chain import Chain
 from fe_opt.reduced.control import Control, fitted
 from fe_opt.symbolic.derivatives import space_of
+
+# Finding the scale of an entry of a Constant takes one Hessian action.
+_MOST_SEPARATE_ENTRIES = 24
 
 
 class Block:
@@ -34,6 +39,12 @@ class Block:
             control._values = np.broadcast_to(own, self.user_shape).copy()
         if self.per_step and len(control.values) != steps:
             raise ProblemError(f"{label(self.variable)} already serves another number of steps.")
+
+    @functools.cached_property
+    def fields(self) -> Fields:
+        """Its components, each with its values in all steps."""
+        once = Fields.of_space(self.space)
+        return Fields(once.comm, np.tile(once.numbers, self.shape[0]), once.count)
 
     def rows(self, array: Array) -> Array:
         """A view of this block."""
@@ -76,6 +87,39 @@ class ControlSpace:
         self._stepped = [block for block in self.blocks if block.per_step]
         self.driven: list[Watch] = [workspace.watch(block.variable) for block in self._stepped]
         self.watches = [workspace.watch_array(block.control.values) for block in self._stepped]
+
+    @functools.cached_property
+    def fields(self) -> Fields:
+        """The components of all controls."""
+        return Fields.joined([block.fields for block in self.blocks])
+
+    def scales(self) -> Array:
+        """The user's typical size of each field, or zero."""
+        given = [(block.control._scale, block.fields.count) for block in self.blocks]
+        return np.concatenate([np.zeros(n) if scale is None else scale for scale, n in given])
+
+    def families(self, *sizes: Array) -> Fields:
+        """The fields that need a scale each.
+
+        Those are all, except that components of a vector field or of a long Constant share one as
+        long as each of `sizes`, which has a number for each field, is of like magnitude in them.
+        """
+        keys: list[tuple[float, ...]] = []
+        for block in self.blocks:
+            own = slice(len(keys), len(keys) + block.fields.count)
+            marks: list[Any] = [range(block.fields.count)]
+            if isinstance(block.variable, fem.Constant):
+                may_share = block.fields.count > _MOST_SEPARATE_ENTRIES
+            else:
+                may_share = not block.space.ufl_element().is_mixed
+            if may_share and block.control._scale is not None:
+                marks = [block.control._scale]
+            elif may_share:
+                marks = [_magnitude(each[own]) for each in sizes]
+            keys += [(own.start, *key) for key in zip(*marks, strict=True)]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        merged = np.array([numbers[key] for key in keys])
+        return Fields(self.comm, merged[self.fields.numbers], len(numbers))
 
     def read(self) -> Array:
         """The present values."""
@@ -141,6 +185,11 @@ class ControlSpace:
                 result[block.variable] = fem.Function(block.space, name=block.variable.name)
                 result[block.variable].x.array[:] = values
         return result
+
+
+def _magnitude(sizes: Array) -> Array:
+    """How many factors of 100 each size lies below the largest; −1 for zero."""
+    return np.where(sizes > 0, np.log10(ratio(sizes.max(), sizes).clip(1, 1e300)) // 2, -1)
 
 
 def _as_array(block: Block, value: Any) -> Array:

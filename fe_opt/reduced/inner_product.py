@@ -12,6 +12,7 @@ from fe_opt.algebra.assembled import Matrix
 from fe_opt.algebra.attempts import Setting
 from fe_opt.algebra.linear_solver import LinearSolver
 from fe_opt.algebra.options import Options, Prefixed
+from fe_opt.algebra.scales import ratio
 from fe_opt.algebra.sparse import Sparse, entries_of, first_index, from_entries, summed, through
 from fe_opt.algebra.variables import comm_of, label
 from fe_opt.errors import ConvergenceError, ProblemError
@@ -21,7 +22,7 @@ from fe_opt.reduced.control_space import Block
 type Map = Callable[[Array], Array]
 
 # The condition number of a mass matrix, after Jacobi scaling, does not depend on the mesh.
-_MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": "natural"}
+_MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": "natural", "ksp_atol": 0}
 # A fixed polynomial is a linear map, as CG needs of its preconditioner.
 _ROUGH_MASS = {
     "ksp_type": "chebyshev",
@@ -39,6 +40,8 @@ class InnerProduct:
     def __init__(self, block: Block, form: Matrix | None, lengths: Array | None) -> None:
         self._comm, self._name = comm_of(block.space), label(block.variable)
         self._is_mass = isinstance(block.control._inner, str) and block.control._inner == "L2"
+        # A user's form may couple the components; ours leave each to itself.
+        self._fields = block.fields if isinstance(block.control._inner, str) else None
         size = block.shape[1]
         if form is None:
             self.matrix = from_entries(
@@ -67,8 +70,12 @@ class InnerProduct:
             )
         if isinstance(self._inverse, MassIteration):
             self._inverse.ksp.setTolerances(rtol=tolerance)
+        sizes: Array | float = 1.0
+        if self._fields and self._fields.count > 1:  # or the largest would decide when to stop
+            sizes = self._fields.spread(self._fields.largest(dual))
+            dual = ratio(dual, sizes)
         try:
-            return self._inverse(dual)
+            return sizes * self._inverse(dual)
         except ConvergenceError as error:
             message = f"The inner product of {self._name} is not positive definite."
             raise ProblemError(message) from error
@@ -79,7 +86,7 @@ class InnerProduct:
             mat = self.matrix.mat
             if anywhere(self._comm, not free.all()):
                 mat, fixed = mat.copy(), first_index(self._comm, len(free)) + np.flatnonzero(~free)
-                mat.zeroRowsColumns(fixed.astype(PETSc.IntType))
+                mat.zeroRowsColumns(fixed.astype(PETSc.IntType), largest(self._comm, self.diagonal))
             is_known = mat is self.matrix.mat and not self._is_mass
             inverse = self._inverse if is_known else self._inverse_of(mat, _ROUGH_MASS)
             self._latest = (free.copy(), inverse)

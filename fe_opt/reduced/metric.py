@@ -5,6 +5,7 @@ import ufl
 from dolfinx import fem
 
 from fe_opt.algebra.assembled import Matrix, prepare
+from fe_opt.algebra.scales import ratio
 from fe_opt.parallel import Array, Flags, dot
 from fe_opt.reduced.control_space import Block, ControlSpace
 from fe_opt.reduced.inner_product import InnerProduct, Map
@@ -38,6 +39,13 @@ class Metric:
         """The norm of the gradient that belongs to a derivative."""
         # CG gets this number right to the square of its tolerance.
         return max(dot(self._space.comm, dual, self.riesz(dual, 1e-4)), 0.0) ** 0.5
+
+    def dual_norms(self, dual: Array) -> Array:
+        """As `dual_norm`, for each field by itself."""
+        fields = self._space.fields
+        sizes = fields.largest(dual)
+        unit = ratio(dual, fields.spread(sizes))
+        return sizes * np.abs(fields.sums(unit * self.riesz(unit, 1e-4))) ** 0.5
 
     def diagonal(self) -> Array:
         """The diagonal of M. Unlike row sums, it is positive for every element."""
