@@ -45,7 +45,11 @@ def build(
     J = 0.5 * squared_l2_norm(y - y_d) + ALPHA / 2 * (squared_l2_norm(v) + squared_l2_norm(u, ds))
 
     pde = fo.PDE(F, y)
-    controls = [fo.Control(v, lower=-1, upper=1), fo.Control(u, lower=0, upper=1)]
+    # These scales have equal L² norms, so that the method follows the plain gradient.
+    controls = [
+        fo.Control(v, lower=-1, upper=1, scale=1),
+        fo.Control(u, lower=0, upper=1, scale=0.5),
+    ]
     if adjoint == "direct":
         reduced = fo.ReducedFunctional(J, pde, controls)
     else:

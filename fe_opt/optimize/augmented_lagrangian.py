@@ -3,12 +3,13 @@
 The augmented Lagrangian is a `Functional` like any other, so the method gets its exact Hessian.
 """
 
-import math
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from fe_opt.algebra.scales import ratio
 from fe_opt.files.archive import Rows
 from fe_opt.optimize.box import Box
 from fe_opt.optimize.descent import Descent, Method
@@ -44,7 +45,7 @@ class AugmentedLagrangian:
         self._method = method
         self._cost = Objective(reduced._sweeps, metric, box)
         self._penalties: list[Penalty] = [
-            FunctionalPenalty(simulation, metric, each)
+            FunctionalPenalty(simulation, each)
             if isinstance(each, Constraint)
             else StatePenalty(simulation, each)
             for each in constraints
@@ -74,55 +75,84 @@ class AugmentedLagrangian:
 
     def run(self, tolerance: Tolerance) -> bool:
         """As `Descent.run`."""
-        objective, cost = self.objective, self._cost
-        first = tolerance.anchor(cost.accept().gradient_norm)
-        rates, scale = self._choose_weights()
-        for index, penalty in enumerate(self._penalties if self.resumed else ()):
+        objective, cost, penalties = self.objective, self._cost, self._penalties
+        self._feasibility = tolerance.feasibility
+        tolerance.anchor(cost.accept().gradient_norms)
+        rates, slope = self._choose_weights()
+        for index, penalty in enumerate(penalties if self.resumed else ()):
             self._workspace.assign({penalty.weight: self.resumed["weights"][index : index + 1]})
             penalty.restore(self.resumed[f"multiplier {index}"])
-        objective.accept()
-        self._report(True)
-        errors, looseness, pull = [math.inf] * len(self._penalties), 0.1, 0.0
+        start = objective.accept().control
+        self._record()
+        changes, looseness, pull = np.full(len(penalties), np.inf), 0.1, np.zeros_like(slope)
         for _ in range(_ROUNDS):
             objective.accept()
+            objective.rescale()
             # Early multipliers are poor, and do not deserve an accurate minimiser.
-            target = max(tolerance.target(scale), looseness * scale, 1e-12 * pull)
-            descent = Descent(objective, Tolerance(0.0, target), self._report)
-            if not descent.is_done:
-                self._monitor.check_limit()
+            target = np.maximum(
+                tolerance.target(slope), np.maximum(looseness * slope, 1e-12 * pull)
+            )
+            descent = Descent(objective, tolerance, self._record, self._check_limit, target)
             is_round_off = not descent.run(self._method)
-            scale = max(first, cost.accept().gradient_norm) or scale
-            is_stationary = objective.current.gradient_norm <= tolerance.target(scale)
-            previous, errors = errors, [penalty.update() for penalty in self._penalties]
-            if (is_stationary or is_round_off) and max(errors) <= tolerance.feasibility:
-                return is_stationary
+            here, reference = objective.current, tolerance.reference(cost.accept().gradient_norms)
+            slope = reference if reference.any() else slope
+            is_small = tolerance.is_met(here, objective.metric.joined(tolerance.target(slope)))
+            previous, (changes, sizes) = changes, np.array([p.change() for p in penalties]).T
+            error = ratio(changes, sizes).max()
+            is_final = (is_small or is_round_off) and error <= tolerance.feasibility
+            if is_final and not (is_round_off or descent.confirm()):
+                looseness = 0.0
+                continue
+            for penalty in penalties:
+                penalty.update()
+            if is_final:
+                return is_small
+            pull = np.array([penalty.multiplier_norm() for penalty in penalties]) @ rates
+            force, push = cost.metric.joined(pull), cost.metric.dual_norm(cost.current.derivative)
+            if objective.metric.has_shrunk(start, here.control):
+                # The start was far off, and so is all that was estimated there.
+                for penalty in penalties if force > 30 * push else ():
+                    penalty.restore(0 * penalty.rows().values)
+                tolerance.first, start = cost.current.gradient_norms, here.control
+                (rates, slope), looseness = self._choose_weights(), 0.1
+                continue
             # Huge multipliers that balance only each other, or the bounds, prove a conflict.
-            pull = sum(p.multiplier_norm() * r for p, r in zip(self._penalties, rates, strict=True))
-            is_unopposed = pull > 1e6 * max(scale, cost.metric.dual_norm(cost.current.derivative))
-            if is_unopposed and max(errors) > 0.95 * max(previous):
+            is_stranded = (changes > 0.95 * previous).any() and not self._is_feasible()
+            if is_stranded and force > 1e6 * max(cost.metric.joined(slope), push):
                 raise Stop("the constraints are infeasible, at least near this point")
-            for penalty, old, new in zip(self._penalties, previous, errors, strict=True):
-                if new > max(old / _GROWTH, tolerance.feasibility):
-                    self._workspace.set_constant(penalty.weight, _GROWTH * float(penalty.weight))
-            looseness = min(looseness / 10, max(errors))
+            is_slow = changes > np.maximum(previous / _GROWTH, tolerance.feasibility * sizes)
+            for penalty in itertools.compress(penalties, is_slow):
+                self._workspace.set_constant(penalty.weight, _GROWTH * float(penalty.weight))
+            looseness = min(looseness / 10, error)
         raise Stop("the multipliers did not settle")
 
-    def _report(self, is_done: bool) -> None:
+    def _record(self) -> None:
         infeasibility = max(penalty.infeasibility() for penalty in self._penalties)
-        value, gradient_norm = self._cost.sweeps.value(), self.objective.current.gradient_norm
+        value, gradient_norm = self._cost.sweeps.value(), self.objective.current.plain_norm
         self._monitor.record(value, gradient_norm, infeasibility=infeasibility)
-        if not is_done:
-            self._monitor.check_limit()
 
-    def _choose_weights(self) -> tuple[list[float], float]:
+    def _check_limit(self) -> None:
+        self._monitor.check_limit(self._is_feasible())
+
+    def _is_feasible(self) -> bool:
+        return self._monitor.history[-1]["infeasibility"] <= self._feasibility
+
+    def _choose_weights(self) -> tuple[Array, Array]:
         """Make each term change somewhat more than the cost does, over a likely step.
 
-        Returns how fast each constraint changes with the controls, and how fast the cost does.
+        Returns how fast each constraint changes with each field, and how fast the cost does.
         """
+        cost, metric = self._cost, self._cost.metric
         linearised = [penalty.linearised() for penalty in self._penalties]
-        length, change = self._cost.likely_step(linearised)
-        rates = [self._cost.metric.dual_norm(normal) for _, normal in linearised]
+        cost.rescale([(abs(excess), normal) for excess, normal in linearised])
+        length, change = cost.likely_step(linearised)
+        rates = np.array([metric.plain.dual_norms(normal) for _, normal in linearised])
         for penalty, (violation, _), rate in zip(self._penalties, linearised, rates, strict=True):
-            size = max(abs(violation), rate * length) or 1.0
+            size = max(abs(violation), metric.joined(rate) * length) or penalty.change()[1] or 1.0
             self._workspace.set_constant(penalty.weight, 5 * change / size**2)
-        return [rate or 1.0 for rate in rates], change / length
+            if not rate.any():  # No control moves it yet, so any might.
+                rate[:] = size / length / metric.scales
+        slopes = cost.current.gradient_norms
+        if not slopes.any():
+            slopes = sum(rate / metric.joined(rate) for rate in rates) / len(rates)
+        return rates, slopes * change / length / metric.joined(slopes)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fe_opt.parallel import Array, anywhere, largest
+from fe_opt.algebra.scales import Fields
+from fe_opt.parallel import Array, anywhere
 from fe_opt.reduced.bounds import read_bounds
 from fe_opt.reduced.control_space import ControlSpace
 
@@ -15,9 +16,18 @@ class Box:
     """The bounds as they are now, infinite where there are none. Collective."""
 
     def __init__(self, space: ControlSpace) -> None:
-        self._space = space
+        self._fields = space.fields
+        self._seen = np.zeros(space.fields.count)
         self.lower, self.upper = read_bounds(space)
         self.is_bounded = anywhere(space.comm, np.isfinite([self.lower, self.upper]).any())
+
+    def note(self, control: Array) -> None:
+        """Take note of an iterate's sizes, which tell what is near a bound of zero."""
+        self._seen = np.maximum(self._seen, self._fields.largest(control))
+
+    def widest(self, families: Fields) -> Array:
+        """The largest size that each family has had."""
+        return families.largest(self._fields.spread(self._seen))
 
     def clip(self, control: Array) -> Array:
         """The nearest feasible control."""
@@ -27,10 +37,8 @@ class Box:
         """Two rows, for moving down and up: 0 at a bound, and 1 away from it."""
         if not self.is_bounded:
             return np.ones((2, len(control)))
-        scale = self.upper - self.lower
-        for block in self._space.blocks:
-            size = largest(self._space.comm, control[block.slice])
-            scale[block.slice] = np.minimum(scale[block.slice], size)
+        sizes = np.maximum(self._fields.largest(control), _FADE * self._seen)
+        scale = np.minimum(self.upper - self.lower, self._fields.spread(sizes))
         distance = np.array([control - self.lower, self.upper - control])
         near = (distance > 0) & (distance < _FADE * scale)
         return np.divide(distance, _FADE * scale, out=(distance > 0).astype(float), where=near)

@@ -58,7 +58,9 @@ class Checkpoint:
             self._simulation.recall(start)
             raise
         self._monitor.go_on_from(facts["history"])
-        self._tolerance.first = facts["first_gradient"]
+        self._tolerance.first_norm = facts["first_gradient"]
+        if by_field := facts.get("first_gradients"):
+            self._tolerance.first = np.array(by_field)
 
     def stored(self, wanted: dict[str, Rows]) -> dict[str, Any]:
         """The rows of some `extras`, if the file that was resumed has them all."""
@@ -67,8 +69,11 @@ class Checkpoint:
 
     def save(self) -> None:
         """Write the iterate that the monitor has just recorded."""
-        history = self._monitor.history
-        facts = {"history": history, "first_gradient": self._tolerance.first}
+        history, first = self._monitor.history, self._tolerance.first
+        facts: dict[str, Any] = {"history": history, "first_gradient": None}
+        if first is not None:
+            facts["first_gradient"] = float(np.linalg.norm(first))
+            facts |= {"first_gradients": first.tolist()} if len(first) > 1 else {}
         facts |= self._signs(history[-1]["objective"])
         self._file.save(facts, self._entries() | self.extras())
 

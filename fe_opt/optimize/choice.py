@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fe_opt.parallel import dot, norm
+from fe_opt.algebra.scales import ratio
+from fe_opt.parallel import dot
 from fe_opt.reduced.fixed_point_sweeps import FixedPointSweeps
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
@@ -38,12 +39,21 @@ def _suits_one_factorisation(reduced: ReducedFunctional) -> bool:
 def _is_barely_regularised(reduced: ReducedFunctional) -> bool:
     """Whether the cost holds ½α‖q‖², with α > 0 far below the curvature along the gradient."""
     sweeps, space, comm = reduced._sweeps, reduced._space, reduced.comm
-    probe = reduced._metric.riesz(sweeps.derivative(), 1e-4)
+    fields, probe = space.fields, reduced._metric.riesz(sweeps.derivative(), 1e-4)
     weighted, direct = reduced._metric.apply(probe), np.zeros_like(probe)
-    space.add(direct, None, sweeps.cost.sums[0].instant.hessian_action(space.parts(probe, None)))
-    if (regularisation := dot(comm, probe, direct)) <= 0:
+    # Each field has an α of its own, in its own units.
+    for field in range(fields.count):
+        own, action = fields.numbers == field, np.zeros_like(probe)
+        parts = sweeps.cost.sums[0].instant.hessian_action(space.parts(own * probe, None))
+        space.add(action, None, parts)
+        direct[own] = action[own]
+    alphas = ratio(fields.sums(probe * direct), fields.sums(probe * weighted))
+    misfit = fields.largest(direct - fields.spread(alphas) * weighted)
+    is_used = fields.largest(probe) > 0
+    if not is_used.any() or (alphas[is_used] <= 0).any():
         return False
-    alpha = regularisation / dot(comm, probe, weighted)
-    if norm(comm, direct - alpha * weighted) > 1e-8 * norm(comm, direct):
+    if (misfit > 1e-8 * fields.largest(direct)).any():
         return False
-    return dot(comm, probe, sweeps.hessian_action(probe)) > _ILL_CONDITIONED * regularisation
+    step = ratio(probe, fields.spread(alphas))
+    regularisation = dot(comm, step, weighted)
+    return dot(comm, step, sweeps.hessian_action(step)) > _ILL_CONDITIONED * regularisation

@@ -1,10 +1,14 @@
-"""Driving an objective to a stationary point, with the same stopping test for every method."""
+"""Driving an objective to a minimum, with the same stopping test for every method."""
 
 from collections.abc import Callable
 
+import numpy as np
+
 from fe_opt.optimize.monitor import Stop, Tolerance
 from fe_opt.optimize.objective import Objective
+from fe_opt.optimize.optimality import ABSOLUTE, examine
 from fe_opt.optimize.scaled import Scaled
+from fe_opt.parallel import Array
 
 # Iterations without a change in the cost or a gain in the gradient, before we give up.
 _PATIENCE = 30
@@ -19,96 +23,172 @@ class _Interruption(Exception):
 
 
 class Descent:
-    """Runs a method from the objective's current iterate. Collective.
+    """Runs a method from the objective's current iterate, whose scales are fitted. Collective.
 
     A method calls `advanced` after it has accepted each iterate, and ignores its own stopping
     tests; if it gives up, it returns the reason. It is started afresh as long as it makes
-    progress, and whenever a callback changes the problem under it.
+    progress, whenever a callback changes the problem under it, and when its scales are outdated.
+
+    Args:
+        objective: What to minimise.
+        tolerance: The user's.
+        record: Called at each new iterate.
+        check_limit: Called before each step. It may raise `Stop`.
+        target: For a subproblem: norms of the gradient that are enough, with no `confirm`.
     """
 
     def __init__(
-        self, objective: Objective, tolerance: Tolerance, report: Callable[[bool], None]
+        self,
+        objective: Objective,
+        tolerance: Tolerance,
+        record: Callable[[], None],
+        check_limit: Callable[[], None],
+        target: Array | None = None,
     ) -> None:
-        """`report(is_done)` is called at each new iterate, and may raise `Stop`."""
-        self._objective, self._tolerance, self._report = objective, tolerance, report
-        self._last = objective.current
-        self._lowest = self._last.gradient_norm
-        self._reference = self._first = tolerance.anchor(self._lowest)
-        self._idle = self._stranded = 0
-        self._nearest = self._last.infeasibility
-        self._set_reference()
+        self._objective, self._tolerance, self._target = objective, tolerance, target
+        self._record, self._check_limit = record, check_limit
+        self._last = here = objective.current
+        self._first, self._start = here.gradient_norms, here.control
+        tolerance.anchor(here.gradient_norms)
+        self._lowest, self._origin = here.gradient_norm, here.control
+        self._idle = self._stranded = self._iterations = 0
+        self._nearest, self._next_rescale = self._distance(), 1
+        self._is_outdated = False
+        self._set_slopes()
 
     @property
     def target(self) -> float:
-        """The norm of the projected gradient at which to stop."""
-        return self._tolerance.target(self._reference)
+        """The norm of the projected gradient at which to stop, in the scaled metric."""
+        norms = self._tolerance.target(self._slopes) if self._target is None else self._target
+        return self._objective.metric.joined(norms)
 
     @property
     def is_done(self) -> bool:
-        """Whether the current iterate passes the stopping test."""
-        return self._is_feasible and self._objective.current.gradient_norm <= self.target
+        """Whether the current iterate is feasible, and its gradient small enough."""
+        return self._is_feasible and self._tolerance.is_met(self._objective.current, self.target)
 
     def start(self) -> None:
         """Report the first iterate."""
         self._announce()
 
     def run(self, method: Method) -> bool:
-        """Return whether the test was passed; if not, the gradient is at round-off.
+        """Go on to a minimum. Return whether the gradient met the target, rather than round-off.
 
         Raises:
             Stop: Neither could be reached.
         """
-        objective = self._objective
-        while not self.is_done:
-            start = objective.current
-            try:
-                reason = method(Scaled(objective), self)
-            except _Interruption:
-                reason = "no progress"
-            failure = objective.failure
-            objective.go_back()
-            is_stuck = objective.current is start or self._idle >= _PATIENCE
-            if not self._is_feasible:
-                is_stuck |= objective.current.infeasibility > 0.99 * start.infeasibility
-            if self.is_done or not (is_stuck or self._idle):
-                continue
-            if self._is_feasible and objective.is_at_round_off():
+        while not (self.is_done and (self._target is not None or self.confirm())):
+            if not self.is_done and self._ends_at_round_off(method):
                 return False
-            if is_stuck:
-                raise Stop(f"it found no better point ({reason}): {self._obstacle(failure)}")
         return True
+
+    def confirm(self) -> bool:
+        """Whether the iterate, whose gradient is small, is a minimum for each control.
+
+        If not, the gradient was no guide. So less of it is allowed from now on, and any better
+        point that has turned up is taken.
+        """
+        objective, here, rtol = self._objective, self._objective.current, self._tolerance.relative
+        is_absolute = here.gradient_norm > self.target
+        verdict = examine(objective, ABSOLUTE if is_absolute else rtol, self._start)
+        if verdict.is_minimum:
+            return True
+        self._take(verdict.better)
+        norms = np.maximum(here.gradient_norms, objective.current.gradient_norms)
+        self._tolerance.lower_to(0.3 * norms / max(verdict.excess, 1.0))
+        return False
 
     def advanced(self) -> None:
         """Take note of the objective's new iterate. May raise, which ends the method's run."""
         objective, old = self._objective, self._last
         new = objective.current
-        is_blocked = (
-            not self._is_feasible and abs(new.infeasibility / (old.infeasibility or 1) - 1) < 1e-3
-        )
+        before, distance = objective.limits.distance(old.excess), self._distance()
+        is_blocked = not self._is_feasible and abs(distance - before) < 1e-3 * before
         has_moved = abs(new.value - old.value) > (1e-3 if is_blocked else 1e-13) * abs(old.value)
-        has_gained = (
-            new.gradient_norm < 0.9 * self._lowest or new.infeasibility < 0.9 * old.infeasibility
-        )
+        has_gained = new.gradient_norm < 0.9 * self._lowest or distance < 0.9 * before
         self._idle = 0 if has_moved or has_gained else self._idle + 1
         self._last, self._lowest = new, min(self._lowest, new.gradient_norm)
-        if new.infeasibility < 0.99 * self._nearest:
-            self._nearest, self._stranded = new.infeasibility, 0
+        if distance < 0.99 * self._nearest:
+            self._nearest, self._stranded = distance, 0
         self._stranded += self._nearest > self._tolerance.feasibility and not self._is_feasible
-        self._set_reference()
+        self._set_slopes()
         if self._announce() or self.is_done or self._idle >= _PATIENCE:
             raise _Interruption
+        self._check_limit()
         if self._stranded >= _PATIENCE_OUTSIDE:
             raise Stop(self._obstacle(None))
-        if self._idle % 3 == 2 and objective.is_at_round_off():
+        self._is_outdated = self._has_outgrown_scales()
+        if self._is_outdated or (self._idle % 3 == 2 and objective.is_at_round_off()):
             raise _Interruption
 
     def forcing(self) -> float:
         """The relative tolerance of a Newton system: no tighter than the next iterate needs."""
-        objective = self._objective
-        now = objective.current.gradient_norm
+        objective, here = self._objective, self._objective.current
+        now, first = here.gradient_norm, objective.metric.joined(self._first)
         is_one_step = objective.sweeps.is_quadratic and not objective.box.is_bounded
-        useful = 1e-12 if is_one_step else min(0.03, (now / (self._first or now)) ** 0.5)
-        return min(max(useful, 0.8 * self.target / now), 0.5)
+        useful = 1e-12 if is_one_step else min(0.03, (now / (first or now)) ** 0.5)
+        enough = max(self.target / now, self._tolerance.absolute / here.plain_norm)
+        return min(max(useful, 0.8 * enough), 0.5)
+
+    def _ends_at_round_off(self, method: Method) -> bool:
+        """Run the method once. If it has stalled, find out why."""
+        objective, start, distance = self._objective, self._objective.current, self._distance()
+        self._check_limit()
+        self._origin, self._origin_value, self._is_outdated = start.control, start.value, False
+        try:
+            reason = method(Scaled(objective), self)
+        except _Interruption:
+            reason = "no progress"
+        failure = objective.failure
+        objective.go_back()
+        if self.is_done or self._is_outdated:
+            return False
+        is_stuck = objective.current is start or self._idle >= _PATIENCE
+        if not self._is_feasible:
+            is_stuck |= self._distance() > 0.99 * distance
+        elif is_stuck or (self._idle and objective.is_at_round_off()):
+            verdict = examine(objective, self._tolerance.relative, None)
+            if verdict.is_minimum:
+                return True
+            if verdict.better is not None:
+                self._take(verdict.better)
+                return False
+        if self._rescale() or not is_stuck:
+            return False
+        raise Stop(f"it found no better point ({reason}): {self._obstacle(failure)}")
+
+    def _take(self, control: Array | None) -> None:
+        """Go to a point that the method has not found, if there is one."""
+        objective = self._objective
+        if control is not None:
+            self._check_limit()
+            objective.try_value(control)
+            self._last, self._idle = objective.accept(), 0
+            self._rescale()
+            self._lowest = objective.current.gradient_norm
+            self._set_slopes()
+            self._announce()
+
+    def _has_outgrown_scales(self) -> bool:
+        """Curvatures take a Hessian action each, and so are checked ever more seldom."""
+        metric, control = self._objective.metric, self._objective.current.control
+        is_far = metric.has_shrunk(self._origin, control) or metric.has_grown(self._origin, control)
+        # An interior-point method may stray uphill, and would do so again if started afresh.
+        is_far &= self._objective.current.value < self._origin_value or not self._is_feasible
+        is_new = metric.families.spread(metric.sizes(self._origin) == 0)
+        self._origin = np.where(is_new, control, self._origin)
+        self._iterations += 1
+        if is_far or self._iterations >= self._next_rescale:
+            self._next_rescale = self._iterations + (self._iterations + 1) // 2
+            is_quadratic = self._objective.sweeps.is_quadratic and not len(self._objective.limits)
+            return (not is_quadratic and self._rescale()) or is_far
+        return False
+
+    def _rescale(self) -> bool:
+        if is_changed := self._objective.rescale():
+            self._last = self._objective.current
+            self._lowest = self._last.gradient_norm
+        return is_changed
 
     def _obstacle(self, failure: Exception | None) -> str:
         if failure is not None:
@@ -120,18 +200,21 @@ class Descent:
     def _announce(self) -> bool:
         """Report the current iterate, and return whether a callback has changed the problem."""
         inputs = self._objective.inputs()
-        self._report(self.is_done)
+        self._record()
         if is_changed := self._objective.inputs() != inputs:
             self._objective.accept()
         return is_changed
+
+    def _distance(self) -> float:
+        return self._objective.limits.distance(self._objective.current.excess)
 
     @property
     def _is_feasible(self) -> bool:
         return self._objective.current.infeasibility <= self._tolerance.feasibility
 
-    def _set_reference(self) -> None:
-        """Under constraints the start may minimise the cost; the scale is set by what they cost."""
+    def _set_slopes(self) -> None:
         objective, here = self._objective, self._objective.current
+        self._slopes = np.zeros_like(here.gradient_norms)
         if len(objective.limits):
             projected = objective.box.projected(here.control, here.derivative)
-            self._reference = max(self._first, objective.metric.dual_norm(projected))
+            self._slopes = objective.metric.plain.dual_norms(projected)

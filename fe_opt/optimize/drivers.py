@@ -77,13 +77,15 @@ class _Direct:
         method: Method,
         monitor: Monitor,
     ) -> None:
-        limits = Limits(reduced._simulation, reduced._metric, constraints)
+        limits = Limits(reduced._simulation, constraints)
         self._objective = Objective(reduced._sweeps, reduced._metric, box, limits)
         self._method, self._monitor = method, monitor
 
     def run(self, tolerance: Tolerance) -> bool:
         self._objective.accept()
-        descent = Descent(self._objective, tolerance, self._report)
+        self._objective.rescale()
+        descent = Descent(self._objective, tolerance, self._record, self._check_limit)
+        self._feasibility = tolerance.feasibility
         descent.start()
         return descent.run(self._method)
 
@@ -96,9 +98,10 @@ class _Direct:
     def multipliers(self) -> list[Any]:
         return self._objective.current.multipliers.tolist()
 
-    def _report(self, is_done: bool) -> None:
+    def _record(self) -> None:
         here = self._objective.current
         more = {"infeasibility": here.infeasibility} if len(self._objective.limits) else {}
-        self._monitor.record(here.value, here.gradient_norm, **more)
-        if not is_done:
-            self._monitor.check_limit()
+        self._monitor.record(here.value, here.plain_norm, **more)
+
+    def _check_limit(self) -> None:
+        self._monitor.check_limit(self._objective.current.infeasibility <= self._feasibility)

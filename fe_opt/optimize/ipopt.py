@@ -22,6 +22,8 @@ _OPTIONS = {
     "bound_relax_factor": 0.0,
     "bound_push": 1e-6,
     "bound_frac": 1e-3,
+    # Or a bound that is decades away would start with the strongest barrier.
+    "bound_mult_init_method": "mu-based",
     "tol": 1e-20,
     "acceptable_iter": 0,
     "max_iter": 10**9,

@@ -15,7 +15,7 @@ from fe_opt.optimize.augmented_lagrangian import AugmentedLagrangian
 from fe_opt.optimize.box import Box
 from fe_opt.optimize.checkpoint import Checkpoint
 from fe_opt.optimize.drivers import Driver, driver_for
-from fe_opt.optimize.monitor import Callback, Monitor, Stop, Tolerance
+from fe_opt.optimize.monitor import Callback, Monitor, Settled, Stop, Tolerance
 from fe_opt.optimize.result import Result
 from fe_opt.reduced.functional import Constraint
 from fe_opt.reduced.reduced_functional import ReducedFunctional
@@ -35,13 +35,14 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
     petsc_options: Mapping[str, Any] | None = None,
+    ftol: float | None = None,
 ) -> Result:
     """Minimise from the present controls, and leave the optimum in controls and states.
 
-    It stops when the projected gradient, in the controls' norm, has fallen by `rtol` or below
-    `atol`, and constraints are met to `rtol` (at worst 1e-4) of their size; "kkt", when its three
-    equations hold to `rtol` of their terms. Stopping short warns, and leaves the last iterate. If
-    the state solve fails at a trial point, the step is shortened. Collective.
+    It has converged when the projected gradient has fallen by `rtol` or below `atol`, constraints
+    are met to `rtol` (at worst 1e-4) of their size, and a Newton step from there would hardly move
+    any control. None of that but `atol` depends on units. Stopping short warns, and leaves the last
+    iterate. If the state solve fails at a trial point, the step is shortened. Collective.
 
     Args:
         reduced: The functional. Controls that start outside their bounds are moved onto them.
@@ -49,7 +50,7 @@ def minimize(
             "ipopt", "tao:<type>" or "scipy:<name>".
         constraints: Such as `f <= b`, `f >= b`, `f.equals(b)` and `StateBounds`.
         rtol: The reduction of the projected gradient at which to stop.
-        atol: The size of the projected gradient at which to stop.
+        atol: The size of the projected gradient, in the controls' norm, at which to stop.
         max_iterations: The most steps to take.
         callback: Called on every rank with each new row of the history, while controls and
             states hold that iterate.
@@ -57,6 +58,8 @@ def minimize(
             on any number of ranks. SIGTERM and Ctrl-C then stop all ranks together.
         progress: Whether rank 0 prints a line for each iterate.
         petsc_options: Options for TAO, such as `tao_ls_type`; with "kkt", for its linear solver.
+        ftol: Also stop, converged, at a feasible point where the cost has changed by less than this
+            share of its value over five iterations.
 
     Raises:
         ProblemError: An argument is faulty.
@@ -65,7 +68,7 @@ def minimize(
     """
     if not isinstance(reduced, ReducedFunctional):
         raise ProblemError(f"minimize takes a ReducedFunctional, not a {type(reduced).__name__}.")
-    _check_settings(rtol, atol, max_iterations, callback)
+    _check_settings(rtol, atol, ftol, max_iterations, callback)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise ProblemError(f"checkpoint is the path of a file, not {checkpoint!r}.")
     listed = _as_constraints(constraints)
@@ -74,7 +77,8 @@ def minimize(
     with contextlib.ExitStack() as stack:
         if listed:
             stack.enter_context(workspace.scope())
-        box, monitor = Box(reduced._space), Monitor(reduced, max_iterations, callback, progress)
+        box = Box(reduced._space)
+        monitor = Monitor(reduced, max_iterations, callback, progress, ftol)
         file = None
         if checkpoint is not None:
             stack.enter_context(stopping_on_sigterm())
@@ -110,7 +114,7 @@ def _run(driver: Driver, tolerance: Tolerance) -> tuple[bool, str]:
             return True, "the projected gradient met the tolerance"
         return True, "the projected gradient is as small as round-off allows"
     except Stop as stop:
-        return False, str(stop)
+        return isinstance(stop, Settled), str(stop)
     finally:
         driver.go_back()
 
@@ -126,8 +130,8 @@ def _as_constraints(given: Any) -> list[Constraint | StateBounds]:
     return listed
 
 
-def _check_settings(rtol: Any, atol: Any, max_iterations: Any, callback: Any) -> None:
-    for name, value in (("rtol", rtol), ("atol", atol)):
+def _check_settings(rtol: Any, atol: Any, ftol: Any, max_iterations: Any, callback: Any) -> None:
+    for name, value in (("rtol", rtol), ("atol", atol), ("ftol", 0 if ftol is None else ftol)):
         if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
             raise ProblemError(f"{name} must be a number that is not negative, not {value!r}.")
     if not isinstance(max_iterations, numbers.Integral) or int(max_iterations) < 0:

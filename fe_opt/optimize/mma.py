@@ -23,10 +23,13 @@ _LARGEST_MULTIPLIER = 1e8
 def run_mma(scaled: Scaled, descent: Descent) -> str:
     """Step until the descent ends the run. Collective."""
     objective, comm = scaled.objective, scaled.objective.comm
-    weights = objective.metric.diagonal()
-    weights = weights / total(comm, np.array([weights.sum()]))
-    width = scaled.upper - scaled.lower
-    span = np.where(np.isfinite(width) & (width > 0), width, 4 * np.sqrt(weights))
+    families = objective.metric.families
+    weights = objective.metric.shares / families.count
+    width, likely = scaled.upper - scaled.lower, 4 * np.sqrt(weights)
+    # Bounds that span decades say nothing of the length of a step.
+    sizes = families.spread(families.largest(objective.current.control)) / scaled.stretch
+    span = np.minimum(width, 10 * np.maximum(sizes, likely))
+    span = np.where(np.isfinite(width) & (width > 0), span, likely)
     x, last_step, reach = np.zeros_like(span), np.zeros_like(span), span / 2
     multipliers, curvatures = np.zeros(len(objective.limits)), None
     is_equality = objective.limits.is_equality

@@ -3,38 +3,73 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from fe_opt.algebra.scales import ratio
 from fe_opt.interrupts import heed_signals
+from fe_opt.optimize.objective import Iterate
+from fe_opt.parallel import Array
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.stopping import calling_user
 
 type Callback = Callable[[dict[str, float]], object]
+
+# The number of iterations over which the change of the cost is taken.
+_WINDOW = 5
 
 
 class Stop(Exception):
     """Ends an optimisation at its last accepted iterate. The message is the reason."""
 
 
+class Settled(Stop):
+    """Ends an optimisation as converged, because its cost has stopped changing."""
+
+
 @dataclass
 class Tolerance:
-    """The user's `rtol` and `atol`, and the `first` gradient's norm once that is known."""
+    """The user's `rtol` and `atol`.
+
+    Attributes:
+        first: What `relative` refers to: the norm of the first gradient in each field, until that
+            proves to be no guide.
+        first_norm: The root sum of their squares, where a checkpoint holds no more than that.
+    """
 
     relative: float
     absolute: float
-    first: float | None = None
+    first: Array | None = None
+    first_norm: float | None = None
+    _is_lowered: bool = False
 
-    def anchor(self, gradient_norm: float) -> float:
-        """The first norm: this one, unless the run is a resumed one."""
-        self.first = gradient_norm if self.first is None else self.first
-        return self.first
+    def anchor(self, gradient_norms: Array) -> None:
+        """Take these norms as `first`, unless the run is a resumed one."""
+        if self.first is None or len(self.first) != len(gradient_norms):
+            now = float(np.linalg.norm(gradient_norms))
+            self.first = gradient_norms * (self.first_norm / now if self.first_norm and now else 1)
+
+    def reference(self, slopes: Array) -> Array:
+        """Under constraints the start may minimise the cost, so its present slopes count too."""
+        assert self.first is not None
+        return self.first if self._is_lowered else np.maximum(self.first, slopes)
+
+    def target(self, slopes: Array) -> Array:
+        """The norms of the projected gradient at which to stop."""
+        return self.relative * self.reference(slopes)
+
+    def is_met(self, iterate: Iterate, target: float) -> bool:
+        """Whether the gradient is below `target` in the scaled metric, or else below `atol`."""
+        return iterate.gradient_norm <= target or iterate.plain_norm <= self.absolute
+
+    def lower_to(self, gradient_norms: Array) -> None:
+        """Ask for gradients of this size from now on."""
+        self.first, self._is_lowered = gradient_norms / (self.relative or 1.0), True
+        self.absolute = min(self.absolute, float(np.linalg.norm(gradient_norms)))
 
     @property
     def feasibility(self) -> float:
         """The relative violation of constraints that is allowed."""
         return min(max(self.relative, 1e-12), 1e-4) if self.relative else 1e-8
-
-    def target(self, first: float) -> float:
-        """The norm of the projected gradient at which to stop, given its first."""
-        return max(self.relative * first, self.absolute)
 
 
 class Monitor:
@@ -46,9 +81,10 @@ class Monitor:
         max_iterations: int,
         callback: Callback | None,
         progress: bool,
+        ftol: float | None,
     ) -> None:
         self._reduced, self._callback = reduced, callback
-        self._max_iterations = max_iterations
+        self._max_iterations, self._ftol = max_iterations, ftol
         self._prints = progress and reduced.comm.rank == 0
         self._counts_before = reduced.counts
         self.history: list[dict[str, float]] = []
@@ -87,9 +123,16 @@ class Monitor:
             self._reduced._simulation.workspace.refresh()
         heed_signals(self._reduced.comm)
 
-    def check_limit(self) -> None:
-        """Stop if no further step is allowed."""
+    def check_limit(self, is_feasible: bool) -> None:
+        """Stop if the cost has settled, or no further step is allowed."""
+        costs = [row["objective"] for row in self.history[-_WINDOW - 1 :]]
+        change = float(ratio(max(costs) - min(costs), abs(costs[-1])))
+        if self._ftol is not None and is_feasible and len(costs) > _WINDOW and change < self._ftol:
+            raise Settled(f"the cost changed by less than ftol over {_WINDOW} iterations")
         if len(self.history) > self._max_iterations:
-            raise Stop(
-                f"it reached the limit of {self._max_iterations} iterations (max_iterations)"
-            )
+            reason = f"it reached the limit of {self._max_iterations} iterations (max_iterations)"
+            if len(costs) > 1:
+                span = f"last {len(costs) - 1} iterations" if len(costs) > 2 else "last iteration"
+                amount = f"{change:.2g} of its value" if costs[-1] else f"{np.ptp(costs):.2g}"
+                reason += f"; the cost was still changing, by {amount} over the {span}"
+            raise Stop(reason)

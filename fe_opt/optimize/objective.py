@@ -1,14 +1,18 @@
 """A cost under bounds as optimisers see it: trial points may fail, and accepted ones are kept."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from fe_opt.algebra.direct import added
+from fe_opt.algebra.scales import ratio
 from fe_opt.algebra.workspace import Stamp, stamp
 from fe_opt.errors import ConvergenceError
 from fe_opt.optimize.box import Box
 from fe_opt.optimize.limits import Limits
+from fe_opt.optimize.scaled_metric import ScaledMetric
 from fe_opt.parallel import Array, anywhere, dot, norm
 from fe_opt.reduced.metric import Metric
 from fe_opt.reduced.simulation import Memento
@@ -17,11 +21,19 @@ from fe_opt.reduced.sweeps import Sweeps
 
 @dataclass(frozen=True)
 class Iterate:
-    """An accepted point. `gradient_norm` is that of the Lagrangian's projected gradient."""
+    """An accepted point.
+
+    Attributes:
+        gradient_norms: Of the Lagrangian's projected gradient, for each field in its own units.
+        plain_norm: Their root sum of squares, which users see and `atol` refers to.
+        gradient_norm: The same in the scaled metric, and so free of the controls' units.
+    """
 
     control: Array
     value: float
     derivative: Array
+    gradient_norms: Array
+    plain_norm: float
     gradient_norm: float
     excess: Array
     normals: Array
@@ -44,39 +56,98 @@ class Objective:
     def __init__(
         self, sweeps: Sweeps, metric: Metric, box: Box, limits: Limits | None = None
     ) -> None:
-        self.sweeps, self.metric, self.box = sweeps, metric, box
-        self._simulation = sweeps.simulation
-        self.limits = limits or Limits(self._simulation, metric, ())
+        self.sweeps, self.box, self._simulation = sweeps, box, sweeps.simulation
+        self.metric = ScaledMetric(metric, self._simulation.controls)
+        self.limits = limits or Limits(self._simulation, ())
+        self.controls = self._simulation.controls
         self.comm = self._simulation.workspace.comm
         self.failure: ConvergenceError | None = None
         self._position: Array | None = None
-        self._curvature = 0.0
+        self._secant: tuple[Array, Array] | None = None
 
     def accept(self, multipliers: Array | None = None) -> Iterate:
         """Take the present controls as the next iterate. A failure here is raised."""
         self._position = control = self._simulation.controls.read()
         value, excess, limits = self._value(), self.limits.excess(), self.limits
         derivative, normals = self.sweeps.derivative(), limits.normals()
-        limits.widen_sizes()
+        limits.measure()
+        self.box.note(control)
         # A multiplier on a slack constraint counts as a gradient that could undo the slack.
-        reach = (self.metric.norm(control) or 1.0) if len(limits) else 1.0
-        slack = np.where(limits.is_equality, 0.0, np.minimum(excess, 0.0)) / reach
-        if multipliers is None and len(limits):
-            weights = self.box.freedom(control).min(axis=0)
-            multipliers = limits.fit_multipliers(weights * derivative, weights * normals, slack)
-        multipliers = np.zeros(0) if multipliers is None else multipliers
+        slack = np.zeros((len(limits), self.metric.fields.count))
+        for row, share in enumerate(limits.slackness(excess)):
+            slack[row] = share and share * self.metric.plain.dual_norms(normals[row])
+        if multipliers is None:
+            rates = np.array([*map(self.metric.joined, slack)])
+            multipliers = self.fit_multipliers(control, derivative, normals, rates)
         residual = self.box.projected(control, derivative + multipliers @ normals)
-        size = float(np.linalg.norm([self.metric.dual_norm(residual), *(multipliers * slack)]))
-        if hasattr(self, "current") and (moved := self.metric.norm(control - self.current.control)):
-            step, change = control - self.current.control, derivative - self.current.derivative
-            self._curvature = dot(self.comm, step, change) / moved**2
+        parts = [self.metric.plain.dual_norms(residual), *(multipliers[:, None] * slack)]
+        norms = np.linalg.norm(parts, axis=0)
+        if hasattr(self, "current") and self.is_new(control):
+            self._secant = (control - self.current.control, derivative - self.current.derivative)
         self.current = Iterate(
-            *(control, value, derivative, size, excess, normals, multipliers),
-            limits.infeasibility(excess),
-            self._simulation.remember(),
+            control=control,
+            value=value,
+            derivative=derivative,
+            gradient_norms=norms,
+            plain_norm=float(np.linalg.norm(norms)),
+            gradient_norm=self.metric.joined(norms),
+            excess=excess,
+            normals=normals,
+            multipliers=multipliers,
+            infeasibility=limits.infeasibility(excess),
+            memento=self._simulation.remember(),
         )
         self.failure = None
         return self.current
+
+    def fit_multipliers(
+        self, control: Array, derivative: Array, normals: Array, slack: Array
+    ) -> Array:
+        """Those that balance the derivative best, away from the bounds."""
+        if not len(self.limits):
+            return np.zeros(0)
+        weights = self.box.freedom(control).min(axis=0) / np.sqrt(self.metric.diagonal())
+        return self.limits.fit_multipliers(weights * derivative, weights * normals, slack)
+
+    def rescale(self, violations: Sequence[tuple[float, Array]] = ()) -> bool:
+        """Fit the metric's scales to the current iterate, and return whether they have changed.
+
+        `violations` are those of constraints that are met elsewhere, as for `likely_step`.
+        """
+        here, is_first = self.current, not self.metric.is_fitted
+        # Until there are scales, the multipliers depend on the units.
+        multipliers = here.multipliers * (not is_first)
+        forces = np.abs(multipliers) @ np.abs(here.normals)
+        is_changed = self.metric.fit(
+            here.control,
+            here.value,
+            here.derivative + np.copysign(forces, here.derivative),
+            lambda direction: self.hessian_action(direction, multipliers),
+            self.box,
+            [*zip(self.limits.extents, here.normals, strict=True), *violations],
+        )
+        if is_changed:
+            self.go_back()
+            self.accept(None if is_first else multipliers)
+        return is_changed
+
+    def hessian_action(self, direction: Array, multipliers: Array) -> Array:
+        """That of the Lagrangian at the iterate; by differences where it is not finite."""
+        pairs = zip([1.0, *multipliers], [self.sweeps, *self.limits.sweeps], strict=True)
+        terms, here = [(factor, each) for factor, each in pairs if factor], self.current
+        self.go_back()
+        with contextlib.suppress(ConvergenceError):
+            return added([factor * each.hessian_action(direction) for factor, each in terms])
+        fields = self.metric.fields
+        reach = ratio(fields.largest(direction), fields.largest(here.control))
+        length = 1e-6 / (reach[np.isfinite(reach)].max(initial=0.0) or np.inf)
+        change = np.zeros_like(direction)
+        if length and self.try_value(self.box.clip(here.control + length * direction)) is not None:
+            with contextlib.suppress(ConvergenceError):
+                moved = added([factor * each.derivative() for factor, each in terms])
+                change = (moved - here.derivative - multipliers @ here.normals) / length
+        self.go_back()
+        return change
 
     def try_value(self, control: Array) -> float | None:
         """Move to a trial point, starting from the accepted state. None if that fails."""
@@ -104,19 +175,22 @@ class Objective:
         """Changes if anything in the problem does."""
         return stamp(w for each in (self.sweeps, *self.limits.sweeps) for w in each.cost.watches)
 
+    def jittered(self) -> Array:
+        """The current controls, with their last bits changed."""
+        jitter = np.random.default_rng(self.comm.rank).uniform(1, 4, len(self.current.control))
+        return self.box.clip(self.current.control * (1 + 1e-15 * jitter))
+
     def is_at_round_off(self) -> bool:
         """Whether changing the last bits of the controls changes the gradient as much as it is."""
         here = self.current
-        jitter = 4e-15 * np.random.default_rng(self.comm.rank).random(len(here.control))
-        nearby = self.box.clip(here.control * (1 + jitter))
-        derivative = None if self.try_value(nearby) is None else self.try_derivative()
+        derivative = None if self.try_value(self.jittered()) is None else self.try_derivative()
         self.go_back()
         if derivative is None:
             return False
         change = self.box.freedom(here.control).min(axis=0) * (derivative - here.derivative)
         return self.metric.dual_norm(change) > here.gradient_norm / 4
 
-    def likely_step(self, violations: Iterable[tuple[float, Array]]) -> tuple[float, float]:
+    def likely_step(self, violations: Sequence[tuple[float, Array]]) -> tuple[float, float]:
         """A guess at the distance to the optimum, and at how much the cost changes on the way.
 
         The start may minimise the cost, and then only the constraints can tell: they are given as
@@ -127,12 +201,18 @@ class Objective:
         if len(self.limits):
             slope = metric.dual_norm(self.box.projected(here.control, here.derivative))
         size, length = metric.norm(here.control), 2 * abs(here.value) / slope if slope else 0.0
-        if self._curvature > 0 and slope:
-            length = slope / self._curvature
+        secant = self._secant
+        if secant is None and slope and not (size or length):
+            gradient = metric.riesz(here.derivative)
+            secant = (gradient, self.hessian_action(gradient, here.multipliers))
+        if secant and slope and (curvature := dot(self.comm, *secant)) > 0:
+            length = slope * metric.norm(secant[0]) ** 2 / curvature
         elif size:
             length = min(max(length, 1e-3 * size), size)
         diameter = norm(self.comm, np.sqrt(metric.diagonal()) * (self.box.upper - self.box.lower))
-        length = min(length or 1.0, diameter or np.inf)
+        reaches = [float(ratio(abs(c), metric.dual_norm(normal))) for c, normal in violations]
+        length = length or next((r for r in (*reaches, diameter) if 0 < r < np.inf), 1.0)
+        length = min(length, diameter or np.inf)
         change = length * slope
         for violation, normal in violations:
             if violation and (rate := metric.dual_norm(normal)):
@@ -143,7 +223,7 @@ class Objective:
                 ) > change:
                     length, change = metric.norm(trial - here.control), abs(value - here.value)
                 self.go_back()
-        return length, change or 1.0
+        return length, change or abs(here.value) or 1.0
 
     def _value(self) -> float:
         """The cost, after one pass along the trajectory that serves the constraints too."""

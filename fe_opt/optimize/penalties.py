@@ -15,7 +15,6 @@ from fe_opt.files.archive import Rows
 from fe_opt.optimize.limits import Limits
 from fe_opt.parallel import Array
 from fe_opt.reduced.functional import Constraint, Functional
-from fe_opt.reduced.metric import Metric
 from fe_opt.reduced.simulation import Simulation
 
 
@@ -40,8 +39,11 @@ class Penalty(Protocol):
     def infeasibility(self) -> float:
         """The violation, relative to the constraint's size."""
 
-    def update(self) -> float:
-        """Take the next multiplier. Return its change over μ, relative to the constraint's size."""
+    def change(self) -> tuple[float, float]:
+        """How much the next multiplier differs, over μ; and the constraint's size."""
+
+    def update(self) -> None:
+        """Take the next multiplier."""
 
     def multiplier(self) -> Any:
         """The multiplier, for users."""
@@ -66,9 +68,9 @@ def new_constant(simulation: Simulation, value: float) -> fem.Constant:
 class FunctionalPenalty:
     """The term of a constraint on a functional."""
 
-    def __init__(self, simulation: Simulation, metric: Metric, constraint: Constraint) -> None:
+    def __init__(self, simulation: Simulation, constraint: Constraint) -> None:
         self._workspace = simulation.workspace
-        self._limit = Limits(simulation, metric, [constraint])
+        self._limit = Limits(simulation, [constraint])
         self._multiplier, self.weight = new_constant(simulation, 0.0), new_constant(simulation, 1.0)
         self.term = constraint.excess.apply(
             lambda excess: penalty_term(
@@ -77,23 +79,23 @@ class FunctionalPenalty:
         )
 
     def linearised(self) -> tuple[float, Array]:
-        self._limit.widen_sizes()
         return self._limit.violations(self._limit.excess())[0], self._limit.normals()[0]
 
     def multiplier_norm(self) -> float:
         return abs(float(self._multiplier))
 
     def infeasibility(self) -> float:
+        self._limit.measure()
         return self._limit.infeasibility(self._limit.excess())
 
-    def update(self) -> float:
-        self._limit.widen_sizes()
-        old, weight, change = float(self._multiplier), float(self.weight), self._limit.excess()[0]
-        if not self._limit.is_equality[0]:
-            change = max(change, -old / weight)
-        new = 0.0 if change == -old / weight else old + weight * change
+    def change(self) -> tuple[float, float]:
+        self._limit.measure()
+        return abs(self._excess()), self._limit.sizes[0]
+
+    def update(self) -> None:
+        old, weight, excess = float(self._multiplier), float(self.weight), self._excess()
+        new = 0.0 if excess == -old / weight else old + weight * excess
         self._workspace.set_constant(self._multiplier, new)
-        return abs(change) / (self._limit.sizes[0] or 1.0)
 
     def rows(self) -> Rows:
         return Rows(None, np.array([float(self._multiplier)]))
@@ -103,3 +105,8 @@ class FunctionalPenalty:
 
     def multiplier(self) -> float:
         return float(self._multiplier)
+
+    def _excess(self) -> float:
+        """For an inequality, no less than takes the multiplier to zero."""
+        excess, least = self._limit.excess()[0], -float(self._multiplier) / float(self.weight)
+        return excess if self._limit.is_equality[0] else max(excess, least)

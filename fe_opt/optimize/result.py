@@ -12,7 +12,7 @@ class Result:
 
     Attributes:
         value: The cost.
-        converged: Whether the stopping test was met.
+        converged: Whether the point reached is a minimum, for each control, or `ftol` was met.
         reason: Why it stopped, in words.
         iterations: How many steps were taken.
         history: One dictionary for each iterate, the start included, with its `iteration`,

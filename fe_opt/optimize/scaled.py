@@ -19,7 +19,7 @@ class Scaled:
     def __init__(self, objective: Objective) -> None:
         self.objective, origin = objective, objective.current
         violations = objective.limits.violations(origin.excess)
-        length, self.unit = objective.likely_step(zip(violations, origin.normals, strict=True))
+        length, self.unit = objective.likely_step([*zip(violations, origin.normals, strict=True)])
         self.length, self.stretch = length, length / np.sqrt(objective.metric.diagonal())
         self._units = np.array(
             [

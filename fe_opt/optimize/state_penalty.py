@@ -43,7 +43,7 @@ class StatePenalty:
             for excess, multiplier in zip(excesses, self._multipliers, strict=True)
         ]
         self.term = self._integral(sum(terms))
-        self._size = 0.0
+        self._size = self._widest = 0.0
 
     def linearised(self) -> tuple[float, Array]:
         cost = as_cost(self._simulation, self._integral(self._state))
@@ -57,11 +57,13 @@ class StatePenalty:
     def infeasibility(self) -> float:
         return largest(self._comm, np.maximum(self._excess(), 0.0)) / (self._size or 1.0)
 
-    def update(self) -> float:
-        weight, old = float(self.weight), np.array([each.rows for each in self._multipliers])
-        new = np.maximum(old + weight * self._excess(), 0.0)
-        self.restore(np.concatenate(new))
-        return largest(self._comm, new - old) / weight / (self._size or 1.0)
+    def change(self) -> tuple[float, float]:
+        least = -np.array([each.rows for each in self._multipliers]) / float(self.weight)
+        return largest(self._comm, np.maximum(self._excess(), least)), self._size
+
+    def update(self) -> None:
+        old = np.array([each.rows for each in self._multipliers])
+        self.restore(np.concatenate(np.maximum(old + float(self.weight) * self._excess(), 0.0)))
 
     def rows(self) -> Rows:
         return Rows(self._space, np.concatenate([each.rows for each in self._multipliers]))
@@ -95,7 +97,11 @@ class StatePenalty:
             if substeps is None or (level and level % substeps == 0)
         ]
         values, *excess = np.swapaxes(samples, 0, 1)
-        self._size = max(self._size, largest(self._comm, values))
+        violation = largest(self._comm, np.maximum(excess, 0.0))
+        size = max(largest(self._comm, values), violation)
+        self._widest = max(self._widest, size)
+        # A state that tends to a bound of zero everywhere has no size of its own.
+        self._size = max(size, 1e-3 * self._widest * (violation >= size / 2))
         return np.array(excess)
 
     def _series(self, rows: Array) -> Series:

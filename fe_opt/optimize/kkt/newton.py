@@ -1,22 +1,29 @@
 """Newton's method on the optimality system, with an active set for bounds and a line search.
 
-The iterates need not solve the PDE. Steps are judged by the merit J + ν‖R‖; and the control's
-block of the Hessian is shifted whenever the step shows that the model has no minimum.
+The iterates need not solve the PDE. Steps are judged by the merit J + Σ νᵢ‖Rᵢ‖; and the
+control's block of the Hessian is shifted whenever the step shows that the model has no minimum.
+
+Fields are compared in the units of the cost: each part of the gradient of L is weighed by the size
+of its unknown, and each part of a step by the size of the terms in its equation.
 """
 
 import contextlib
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from fe_opt.algebra.options import Options
+from fe_opt.algebra.scales import ratio
 from fe_opt.algebra.workspace import stamp
 from fe_opt.errors import ConvergenceError
 from fe_opt.optimize.box import Box
 from fe_opt.optimize.kkt.linear import LinearSolver
 from fe_opt.optimize.kkt.system import Point, System
 from fe_opt.optimize.monitor import Monitor, Stop, Tolerance
-from fe_opt.parallel import Array, anywhere, dot
+from fe_opt.optimize.objective import Objective
+from fe_opt.optimize.optimality import ABSOLUTE, Verdict, examine
+from fe_opt.parallel import Array, anywhere, dot, largest
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
 _SHIFTS, _ACTIVE_SETS, _HALVINGS = 15, 60, 30
@@ -35,7 +42,8 @@ class AllAtOnce:
         self._box, self._monitor, self._comm = box, monitor, system.comm
         self._inputs, self._solve_state = reduced._sweeps.cost.watches, reduced.value
         self._side = np.zeros(len(box.lower), dtype=int)  # −1 at the lower bound, 1 at the upper
-        self._penalty = 0.0
+        self._penalties = np.zeros(system.fields.count)[system.thirds[2]]
+        self._reduced = Objective(reduced._sweeps, reduced._metric, box)
         self._point: Point | None = None
 
     def value(self) -> float:
@@ -59,87 +67,145 @@ class AllAtOnce:
             # A solved state is the better start, but this method can do without.
             with contextlib.suppress(ConvergenceError):
                 self._solve_state()
-        point, is_exact, is_round_off = system.move_to(system.start()), False, False
-        if not np.isfinite(point.cost + dot(self._comm, point.gradient, point.gradient)):
+        point, rtol = system.move_to(system.start()), tolerance.relative
+        if not np.isfinite(point.cost + largest(self._comm, point.gradient)):
             raise ConvergenceError("The cost or the residual is not finite at the starting point.")
+        start, is_convex, is_round_off = point.x[system.control], False, False
         while True:
-            self._point, (sizes, scales), before = point, self._errors(point), stamp(self._inputs)
-            relative = sizes / np.where(scales > 0, scales, 1.0)
-            self._monitor.record(point.cost, sizes[1], residual_norm=float(relative.max()))
+            self._point, (sizes, terms), before = point, self._errors(point), stamp(self._inputs)
+            errors = self._shares(sizes, terms, system.norms(point.x))
+            plain = np.array([np.linalg.norm(sizes[part]) for part in system.thirds])
+            self._monitor.record(point.cost, plain[1], residual_norm=float(errors.max()))
+            is_met = bool(((errors <= rtol) | (plain <= tolerance.absolute)).all())
+            verdict, obstacle = Verdict(False), None
             if stamp(self._inputs) != before:  # The callback has changed the problem.
-                self._point = point = system.move_to(
-                    np.append(system.start()[: system.control.stop], point.x[system.adjoint])
-                )
-            elif (
-                is_exact
-                or (sizes <= np.maximum(tolerance.relative * scales, tolerance.absolute)).all()
-            ):
-                return True
-            elif is_round_off:
+                self._point = point = self._with_adjoint_of(point)
+                sizes, terms = self._errors(point)
+            elif is_convex and errors.max() <= rtol:
+                return True  # A convex quadratic has one minimum, and a solve has reached it.
+            elif is_met or is_round_off:
+                is_absolute = is_met and errors.max() > rtol
+                verdict = self._examine(point, ABSOLUTE if is_absolute else rtol, start)
+                if is_round_off:
+                    obstacle = Stop("it found no better point: the cost may not be smooth")
+            if verdict.is_minimum:
+                return is_met
+            self._monitor.check_limit(errors[2] <= tolerance.feasibility)
+            if verdict.better is None and obstacle is None:
+                try:
+                    point, is_convex, is_round_off = self._advanced(point, sizes, terms)
+                    continue
+                except Stop as stop:
+                    verdict, obstacle = self._examine(point, rtol, None), stop
+            if verdict.is_minimum:
+                self._point = self._solved_at(point.x[system.control])
                 return False
-            self._monitor.check_limit()
-            step, curvature, is_shifted = self._step(point)
-            is_round_off = not is_shifted and self._is_short(point, step, 1e-9)
-            is_exact = system.is_quadratic and not is_shifted
-            if is_exact or is_round_off:
-                point = self._moved(point, step, 1.0)
-            else:
-                point = self._search(point, step, curvature, sizes, scales)
+            if verdict.better is None:
+                raise obstacle or Stop()
+            point, is_convex, is_round_off = self._solved_at(verdict.better), False, False
 
-    def _is_short(self, point: Point, step: Array, share: float) -> bool:
+    def _advanced(self, point: Point, sizes: Array, terms: Array) -> tuple[Point, bool, bool]:
+        """The next point, whether it solves a convex quadratic, and whether it has hardly moved."""
+        step, curvature, is_shifted = self._step(point)
+        is_round_off = not is_shifted and self._is_short(point, step, terms, 1e-9)
+        is_convex = self._system.is_quadratic and not is_shifted
+        if is_convex or is_round_off:
+            return self._moved(point, step, 1.0), is_convex, is_round_off
+        return self._search(point, step, curvature, sizes, terms), False, False
+
+    def _examine(self, point: Point, rtol: float, start: Array | None) -> Verdict:
+        """The verdict that all methods share, on the point's controls with their state solved."""
+        try:
+            self._system.move_to(point.x)
+            self._reduced.accept()
+            self._reduced.rescale()
+            return examine(self._reduced, rtol, start)
+        except ConvergenceError:
+            return Verdict(False)
+        finally:
+            self._system.move_to(point.x)
+
+    def _solved_at(self, control: Array) -> Point:
+        self._reduced.try_value(control)
+        adjoint = self._reduced.sweeps.adjoint()
+        return self._system.move_to(np.append(self._primal(), adjoint))
+
+    def _with_adjoint_of(self, point: Point) -> Point:
+        return self._system.move_to(np.append(self._primal(), point.x[self._system.adjoint]))
+
+    def _primal(self) -> Array:
+        return self._system.start()[: self._system.control.stop]
+
+    def _shares(self, sizes: Array, wholes: Array, weights: Array) -> Array:
+        """For u, q and z: sizes over wholes, with the fields weighed; or alone, if they weigh 0."""
+        shares = []
+        for part in self._system.thirds:
+            size, whole, weight = sizes[part], wholes[part], weights[part]
+            joint = ratio(np.linalg.norm(weight * size), np.linalg.norm(weight * whole))
+            shares.append(max(joint, *ratio(size, whole) * (weight == 0)))
+        return np.nan_to_num(shares, posinf=1.0, nan=1.0)
+
+    def _is_short(self, point: Point, step: Array, terms: Array, share: float) -> bool:
         """Whether state and control hardly move. The adjoint may, as it starts from zero."""
-        system = self._system
-        return all(
-            system.norm(step, part) <= share * system.norm(point.x, part)
-            for part in (system.state, system.control)
-        )
+        moves, sizes = self._system.norms(step), self._system.norms(point.x)
+        return bool(self._shares(moves, np.maximum(sizes, moves), terms)[:2].max() <= share)
 
     def _errors(self, point: Point) -> tuple[Array, Array]:
-        """The norms of ∂L/∂u, the projected ∂L/∂q and R; and of the terms that cancel in each."""
+        """By field, the norms of ∂L/∂u, the projected ∂L/∂q and R; and of the terms in them."""
         system, gradient = self._system, point.gradient.copy()
         gradient[system.control] = self._box.projected(
             point.x[system.control], gradient[system.control]
         )
-        parts = (system.state, system.control, system.adjoint)
         terms = np.maximum(
             np.abs(point.cost_gradient), np.abs(point.gradient - point.cost_gradient)
         )
         terms[system.adjoint] = np.abs(system.state_force(point.x)) + np.abs(
             gradient[system.adjoint]
         )
-        sizes, scales = (
-            np.array([system.dual_norm(array[part], part) for part in parts])
-            for array in (gradient, ~system.pinned * terms)
-        )
-        return sizes, scales
+        return system.dual_norms(gradient), system.dual_norms(~system.pinned * terms)
 
     def _step(self, point: Point) -> tuple[Array, float, bool]:
         """The minimiser of the quadratic model, its curvature there, and whether it was shifted."""
         system, shift = self._system, 0.0
         matrix, weights = system.matrix(), np.zeros(system.size)
-        weights[system.control] = system.weights[system.control]
         for _ in range(_SHIFTS):
             step = self._bounded_step(point, matrix, shift * weights)
-            if step is None:
-                diagonal = np.abs(matrix.getDiagonal().array_r)[system.control]
-                ones = np.ones_like(diagonal)
-                typical = dot(self._comm, diagonal, ones) / dot(
-                    self._comm, weights[system.control], ones
-                )
-                shift = 10 * shift or typical or 1e-6
+            if step is None and not (system.is_explicit or weights.any()):
+                # The matrix only preconditions, and may be singular for lack of the low-rank terms.
+                weights[system.control] = self._shift_weights(point, matrix)
+                diagonal = matrix.createVecLeft()
+                diagonal.array_w[:] = weights
+                matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
                 continue
-            primal, size = step.copy(), system.norm(step, system.control) ** 2
-            primal[system.adjoint] = 0.0
-            curvature = dot(self._comm, primal, system.apply(primal)) + shift * size
-            # Restoring the state equation may bend the cost either way.
-            adjoint = (point.x + step)[system.adjoint]
-            if (
-                curvature >= -abs(dot(self._comm, adjoint, point.gradient[system.adjoint]))
-                or not size
-            ):
-                return step, curvature, shift > 0
-            shift = max(10 * shift, -2 * curvature / size)
+            if step is not None:
+                primal = step.copy()
+                primal[system.adjoint] = 0.0
+                curvature = dot(self._comm, primal, system.apply(primal) + shift * weights * step)
+                # Restoring the state equation may bend the cost either way.
+                adjoint = (point.x + step)[system.adjoint]
+                slack = abs(dot(self._comm, adjoint, point.gradient[system.adjoint]))
+                if curvature >= -slack or not largest(self._comm, step[system.control]):
+                    return step, curvature, shift > 0
+            if not weights.any():
+                weights[system.control] = self._shift_weights(point, matrix)
+            needed = 1.0 if step is None else -2 * curvature / dot(self._comm, step, weights * step)
+            shift = max(10 * shift, needed)
         raise Stop("the optimality system could not be solved; it may be singular")
+
+    def _shift_weights(self, point: Point, matrix: Any) -> Array:
+        """The controls' scaled metric, of the size of a first shift."""
+        system, reduced = self._system, self._reduced
+        try:
+            reduced.accept()
+            reduced.rescale()
+            length, change = reduced.likely_step(())
+        except ConvergenceError:
+            length, change = 1.0, 1e-6
+        system.move_to(point.x)
+        weights = reduced.metric.diagonal()
+        own = np.abs(matrix.getDiagonal().array_r)[system.control] / weights
+        own = dot(self._comm, own, np.ones_like(own)) / self._comm.allreduce(len(own))
+        return weights * (own or 0.1 * change / length**2)
 
     def _bounded_step(self, point: Point, matrix: Any, shift: Array) -> Array | None:
         """The primal-dual active set method. None if a solve fails or the sets do not settle."""
@@ -175,30 +241,30 @@ class AllAtOnce:
         return None
 
     def _search(
-        self, point: Point, step: Array, curvature: float, sizes: Array, scales: Array
+        self, point: Point, step: Array, curvature: float, sizes: Array, terms: Array
     ) -> Point:
-        system, rows = self._system, self._system.adjoint
-        violation = system.dual_norm(point.gradient[rows], rows)
+        system, rows = self._system, self._system.thirds[2]
+        violations, unknowns = sizes[rows], system.norms(point.x + step)
         slope = dot(self._comm, point.cost_gradient, step)
-        needed = (2 * slope + max(curvature, 0.0)) / violation if violation else 0.0
-        self._penalty = max(needed, 1.1 * system.norm(point.x + step, rows), self._penalty / 2)
-        slope -= self._penalty * violation
-        weights = 1 / np.where(scales > 0, scales, np.inf)
-        is_near = bool(scales.all() and (sizes * weights).max() < 0.1)
-        is_near = is_near or self._is_short(point, step, 1e-3)
+        self._penalties = np.maximum(1.1 * unknowns[rows], self._penalties / 2)
+        if violation := float(self._penalties @ violations):
+            self._penalties *= max((2 * slope + max(curvature, 0.0)) / violation, 1.0)
+        slope -= float(self._penalties @ violations)
+        error = self._shares(sizes, terms, unknowns).max()
+        is_near = error < 0.1 or self._is_short(point, step, terms, 1e-3)
         for halvings in range(_HALVINGS):
             length = 0.5**halvings
             trial = self._moved(point, step, length)
-            change = trial.cost - point.cost
-            change += self._penalty * (system.dual_norm(trial.gradient[rows], rows) - violation)
-            if not np.isfinite(change + dot(self._comm, trial.gradient, trial.gradient)):
+            if not np.isfinite(trial.cost) or largest(self._comm, trial.gradient) > 1e100:
                 continue
-            if change <= 1e-4 * length * slope:
+            rise = self._penalties @ (system.dual_norms(trial.gradient)[rows] - violations)
+            if trial.cost - point.cost + rise <= 1e-4 * length * slope:
                 return trial
             # Near the optimum the merit may rise in a good step, or be lost in round-off.
-            goal = (sizes * weights).max() / 2
-            if is_near and not halvings and (self._errors(trial)[0] * weights).max() <= goal:
-                return trial
+            if is_near and not halvings:
+                left = self._errors(trial)[0] * (terms > 0)
+                if self._shares(left, terms, unknowns).max() <= error / 2:
+                    return trial
         raise Stop("no step along the Newton direction lowers the merit function")
 
     def _moved(self, point: Point, step: Array, length: float) -> Point:

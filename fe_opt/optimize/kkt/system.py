@@ -10,9 +10,10 @@ from petsc4py import PETSc
 
 from fe_opt.algebra.assembled import Matrix, prepare
 from fe_opt.algebra.differentiable import accumulate
+from fe_opt.algebra.scales import Fields
 from fe_opt.algebra.sparse import Concatenation, entries_of, from_entries
 from fe_opt.algebra.variables import Layout, Variable
-from fe_opt.parallel import Array, Indices, dot
+from fe_opt.parallel import Array, Indices
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
 type Entries = tuple[Indices, Indices, Array]
@@ -36,6 +37,7 @@ class System:
         pinned: Unknowns that are no part of the system: Dirichlet dofs, unless there are ties or
             a control sets some.
         weights: The diagonals of the unknowns' mass matrices.
+        fields: Those of all unknowns; `thirds` are the slices of them that are u's, q's and z's.
     """
 
     def __init__(self, reduced: ReducedFunctional) -> None:
@@ -64,6 +66,10 @@ class System:
         ]
         diagonal = self.state_mass().getDiagonal().array_r[self.state].copy()
         self.weights = np.concatenate([diagonal, reduced._metric.diagonal(), diagonal])
+        states = Fields.joined([Fields.of_space(space) for space in self._states.spaces])
+        self.fields = Fields.joined([states, reduced._space.fields, states])
+        ends = states.count, self.fields.count - states.count
+        self.thirds = slice(0, ends[0]), slice(*ends), slice(ends[1], None)
         self._adjoint = np.zeros(size)
 
     def start(self) -> Array:
@@ -99,13 +105,13 @@ class System:
         """∂R/∂u · u: the size of the terms that cancel in R."""
         return self._residual.apply(self._states.split(x))
 
-    def dual_norm(self, values: Array, part: slice) -> float:
-        """About the L² norm of what one part of a gradient represents."""
-        return dot(self.comm, values, values / self.weights[part]) ** 0.5
+    def dual_norms(self, gradient: Array) -> Array:
+        """About the L² norm of what each field of a gradient represents."""
+        return self.fields.sums(gradient**2 / self.weights) ** 0.5
 
-    def norm(self, x: Array, part: slice) -> float:
-        """About the L² norm of one part of the unknowns."""
-        return dot(self.comm, x[part], x[part] * self.weights[part]) ** 0.5
+    def norms(self, x: Array) -> Array:
+        """About the L² norm of each field of the unknowns."""
+        return self.fields.sums(x**2 * self.weights) ** 0.5
 
     def matrix(self, with_pde_curvature: bool = True) -> PETSc.Mat:
         """The Hessian, less any terms of low rank. Every diagonal entry is stored."""

@@ -1,0 +1,265 @@
+"""Whether a point is a minimum, judged by the point alone and for each control by itself.
+
+A gradient is small only beside another. So we take the Newton step that would come next, and
+compare what it does to each control with that control's size. A step that matters, or a direction
+of negative curvature, is then tried on the cost itself.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fe_opt.algebra.scales import ratio
+from fe_opt.optimize.newton_model import NewtonModel
+from fe_opt.optimize.objective import Objective
+from fe_opt.parallel import Array, dot
+
+# Hessian actions beyond one for each control; and those that look for a way off a ridge.
+_MOST_ACTIONS, _RIDGE_ACTIONS = 20, 6
+# What stands for rtol where the user's atol has been met: no control may be off by much.
+ABSOLUTE = 0.01
+_MOST_TRIALS, _MOST_EXPANSIONS = 50, 8
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The finding.
+
+    Attributes:
+        is_minimum: Whether no control has a step of any account left to take.
+        better: If not, controls with a lower cost, where such have been found.
+        excess: How many times longer the next step is than would be allowed.
+    """
+
+    is_minimum: bool
+    better: Array | None = None
+    excess: float = 1.0
+
+
+def examine(objective: Objective, rtol: float, start: Array | None) -> Verdict:
+    """The verdict on the current iterate, which is feasible. Collective.
+
+    `start` is the control since which the gradient has fallen by `rtol`; None if it has not.
+    """
+    try:
+        return _Examination(objective, rtol, start).verdict()
+    finally:
+        objective.go_back()
+
+
+class _Examination:
+    def __init__(self, objective: Objective, rtol: float, start: Array | None) -> None:
+        self._objective, self._comm, self._here = objective, objective.comm, objective.current
+        metric, box, here, limits = objective.metric, objective.box, self._here, objective.limits
+        self._metric, self._families = metric, metric.families
+        self._is_stalled = start is None
+        self._is_unmoved = metric.sizes(here.control - (0 if start is None else start)) == 0
+        self._widths = self._families.largest(box.upper - box.lower)
+        self._sizes = np.maximum(metric.sizes(here.control), metric.given_sizes())
+        self._sizes = np.minimum(self._sizes, self._widths)
+        # The last digits of a number are cheap. Those of a field lie in modes that the cost hardly
+        # sees, and that a small gradient leaves open by the Hessian's condition number.
+        is_number = self._families.sums(np.ones_like(here.control)) == 1
+        shares = np.where(is_number, min(10 * rtol, rtol**0.5), rtol**0.5)
+        is_near = start is not None and not metric.has_shrunk(start, here.control)
+        if is_near and objective.sweeps.is_quadratic:
+            shares = np.where(is_number, shares, min(10 * rtol**0.5, max(rtol**0.5, 0.3)))
+        self._allowed = (rtol if self._is_stalled else shares) * self._sizes
+
+        self._is_active = limits.slackness(here.excess) <= max(rtol**0.5 / 10, 1e-7)
+        self._multipliers = objective.fit_multipliers(
+            here.control,
+            here.derivative,
+            self._is_active[:, None] * here.normals,
+            np.zeros(len(limits)),
+        )
+        self._is_active &= limits.is_equality | (self._multipliers > 0)
+        self._multipliers = self._multipliers * self._is_active
+        self._derivative = here.derivative + self._multipliers @ here.normals
+        self._free = box.projected(here.control, self._derivative) == self._derivative
+        self._free &= box.lower < box.upper
+        self._noise: float | None = None
+
+    def verdict(self) -> Verdict:
+        here, box, model = self._here, self._objective.box, self._model()
+        # An entry that is pushed against a nearby bound goes all the way.
+        held = np.where(self._derivative > 0, box.lower, box.upper) - here.control
+        newton = model.step(model.newton()) if model.basis else 0 * held
+        step = self._feasible(np.where(self._free, newton, held))
+        excess = self._excess(step)
+        if (better := self._zero(step, excess)) is not None:
+            return Verdict(False, better, 1e4)
+        for direction in self._directions(model, step, excess):
+            if (better := self._search(direction)) is not None:
+                return Verdict(False, better, float(np.clip(excess.max(), 1, 1e4)))
+        return Verdict(
+            bool(excess.max() <= 1) or self._is_noise(model), None, min(excess.max(), 1e4)
+        )
+
+    def _model(self) -> NewtonModel:
+        objective, families, free = self._objective, self._families, self._free
+        gradient, normals = free * self._derivative, self._here.normals[self._is_active]
+        model = NewtonModel(
+            self._comm,
+            gradient,
+            lambda direction: free * objective.hessian_action(direction, self._multipliers),
+            self._metric.preconditioner(free),
+            free * normals,
+        )
+        # A control without a gradient may sit on a ridge, so it gets a smooth direction instead.
+        self._is_level = (families.largest(gradient) == 0) | self._is_unmoved
+        smooth = np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, len(free))
+        self._smooth = free * smooth * families.spread(self._is_level)
+        for dual in (gradient, self._smooth * self._metric.shares):
+            for family in np.flatnonzero(families.largest(dual)):
+                model.extend(dual * (families.numbers == family))
+        self._seeds = len(model.basis)
+        for _ in range(_RIDGE_ACTIONS if self._seeds and self._is_level.any() else 0):
+            lowest = model.spectrum()[1][:, 0]
+            if model.downward() is not None or not model.extend(model.image(lowest)):
+                break
+        for _ in range(_MOST_ACTIONS if self._seeds else 0):
+            weights = model.newton()
+            residual = gradient + model.image(weights)
+            if self._is_resolved(model, weights, residual) or not model.extend(residual):
+                break
+        return model
+
+    def _is_resolved(self, model: NewtonModel, weights: Array, residual: Array) -> bool:
+        """Whether more directions are unlikely to change the verdict on the Newton step."""
+        left = model.remainder(residual)
+        if left <= 0.03 * np.linalg.norm(model.slopes) or model.downward() is not None:
+            return True
+        # What is left might meet ten times less curvature than any seen so far.
+        least = np.abs(np.linalg.eigvalsh(model.matrix)).min()
+        volumes = self._families.sums(self._metric.diagonal())
+        unseen = ratio(10 * left, least * volumes**0.5)
+        moves = self._metric.sizes(model.step(weights))
+        return bool((moves + unseen <= self._allowed).all())
+
+    def _zero(self, step: Array, excess: Array) -> Array | None:
+        """Controls with zero in place of those that tend to it, whose steps never get small."""
+        control, sizes = self._here.control, self._metric.sizes
+        is_vanishing = (excess > 1) & (sizes(control + step) < 0.9 * sizes(control))
+        is_vanishing &= sizes(control) < 1e-2 * self._objective.box.widest(self._families)
+        step = np.where(self._families.spread(is_vanishing), -control, self._clipped(step))
+        if is_vanishing.any() and self._change(step) < 0:
+            return self._objective.box.clip(control + step)
+        return None
+
+    def _directions(self, model: NewtonModel, step: Array, excess: Array) -> Iterator[Array]:
+        """The steps worth trying, best first."""
+        families = self._families
+        if excess.max() > 1:
+            yield step
+            if families.count > 1 and not self._is_active.any():
+                # A kink in one control may block a step of them all.
+                yield from (step * (families.numbers == f) for f in np.flatnonzero(excess > 1))
+        level = []
+        if model.basis and (weights := model.downward()) is not None:
+            level.append(model.step(weights))
+        if self._is_level.any() and not self._is_active.any():
+            # Neither slope nor curvature, as at an inflection: only the cost itself can tell.
+            is_bent = sum(
+                (self._metric.sizes(v) > 0) * row.any()
+                for v, row in zip(model.basis, model.matrix, strict=True)
+            )
+            flat = np.flatnonzero(self._is_level & (is_bent == 0))
+            level += [self._smooth * (families.numbers == family) for family in flat]
+        for direction in level:
+            direction = self._long(direction)
+            direction *= -1 if dot(self._comm, direction, self._derivative) > 0 else 1
+            yield from map(self._feasible, (direction, -direction))
+
+    def _long(self, direction: Array) -> Array:
+        """A direction of no natural length, made as long as the controls or their range."""
+        sizes = np.where(self._sizes > 0, self._sizes, self._widths)
+        moves = self._metric.sizes(direction)
+        reach = ratio(moves, sizes)[sizes > 0].max(initial=0.0)
+        if reach:
+            return direction / reach
+        bend = self._objective.hessian_action(direction, self._multipliers)
+        if (curvature := abs(dot(self._comm, direction, bend))) and self._here.value:
+            return direction * (abs(self._here.value) / curvature) ** 0.5
+        return direction * 1e15 / (moves.max() or 1.0)
+
+    def _feasible(self, step: Array) -> Array:
+        """A step, shortened so that slack constraints hold to first order."""
+        slack = ~self._is_active
+        for normal, excess in zip(self._here.normals[slack], self._here.excess[slack], strict=True):
+            if (rise := dot(self._comm, normal, self._clipped(step))) > -excess > 0:
+                step = self._clipped(step) * -excess / rise
+        return step
+
+    def _clipped(self, step: Array) -> Array:
+        return self._objective.box.clip(self._here.control + step) - self._here.control
+
+    def _excess(self, step: Array) -> Array:
+        """How far a step moves each family, as a multiple of what is of no account."""
+        return ratio(self._metric.sizes(self._clipped(step)), self._allowed)
+
+    def _search(self, step: Array) -> Array | None:
+        """Controls along a step whose cost is lower, and which differ enough to count."""
+        noise, length = self._cost_noise(), 1.0
+        for _ in range(_MOST_TRIALS):
+            if self._excess(length * step).max() <= 1:
+                return None
+            if (change := self._change(length * step)) < -noise:
+                break
+            if change <= noise and self._flattens(self._clipped(length * step)):
+                return self._objective.box.clip(self._here.control + length * step)
+            if change <= noise and length < 1e-2:
+                return None
+            length /= 4
+        else:
+            return None
+        # Far from a minimum, Newton's steps are often short.
+        for _ in range(_MOST_EXPANSIONS if length == 1 and not len(self._multipliers) else 0):
+            if not (further := self._change(2 * length * step)) < change - noise:
+                break
+            length, change = 2 * length, further
+        return self._objective.box.clip(self._here.control + length * step)
+
+    def _change(self, step: Array) -> float:
+        """That of the Lagrangian; infinite if the state cannot be solved."""
+        objective, here = self._objective, self._here
+        value = objective.try_value(objective.box.clip(here.control + step))
+        if value is None:
+            return np.inf
+        constraints = self._multipliers @ (objective.limits.excess() - here.excess)
+        return value - here.value + float(constraints)
+
+    def _flattens(self, step: Array) -> bool:
+        """Where the cost is too coarse to show a gain, the slope at the trial point may."""
+        widest = self._objective.box.widest(self._families)
+        if self._is_stalled or (self._metric.sizes(step) <= self._allowed + 1e-9 * widest).all():
+            return False
+        if (derivative := self._objective.try_derivative()) is None:
+            return False
+        derivative = derivative + self._multipliers @ self._objective.limits.normals()
+        before, after = (dot(self._comm, step, each) for each in (self._derivative, derivative))
+        return abs(after) < -0.6 * before
+
+    def _cost_noise(self) -> float:
+        if self._noise is None:
+            change = abs(self._change(self._objective.jittered() - self._here.control))
+            terms = (
+                abs(self._here.value) + np.abs(self._multipliers) @ self._objective.limits.extents
+            )
+            self._noise = 10 * (change if change < np.inf else 0.0) + 1e-14 * terms
+        return self._noise
+
+    def _is_noise(self, model: NewtonModel) -> bool:
+        """Why a long step gains nothing: noise or a flat valley; or else a kink, which hides more.
+
+        Along each control's own gradient, a valley has a short step and noise has no gain.
+        """
+        gains, energies = [0.0], [0.0]
+        for index, direction in enumerate(model.basis[: self._seeds]):
+            slope, curvature = model.slopes[index], abs(model.matrix[index, index])
+            moves = self._metric.sizes(direction)
+            energies.append(curvature * (self._sizes[moves > 0] / moves[moves > 0]).min() ** 2)
+            if slope and (not curvature or self._excess(-slope / curvature * direction).max() > 1):
+                gains.append(float(ratio(slope**2, curvature)))
+        return max(gains) <= self._cost_noise() + 1e-18 * max(energies)
