@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from fe_opt.output.axes import plain_title
 from fe_opt.output.text import columns_of
 from fe_opt.parallel import Array
-from fe_opt.reduced.taylor import TaylorResult
+from fe_opt.reduced.taylor import TaylorResult, describe_rate
 
 NORMS = ("gradient_norm", "infeasibility", "residual_norm")
 _MOST_MARKERS, _MOST_LEGEND_ENTRIES = 60, 10
@@ -70,7 +70,7 @@ def draw_remainders(ax: Any, test: TaylorResult) -> None:
         ("Hessian", 3, test.hessian_remainders, test.hessian_rate),
     ):
         sizes = np.where(np.array(remainders) > 0, remainders, np.nan)
-        seen = f"rate {rate:.2f}" if np.isfinite(rate) else "exact to round-off"
+        seen = f"rate {rate:.2f}" if np.isfinite(rate) else describe_rate(rate)
         (line,) = ax.plot(steps, sizes, "o-", markersize=4, label=f"with the {name}: {seen}")
         if np.isfinite(rate):
             ideal = sizes[0] / 3 * (steps / steps[0]) ** order

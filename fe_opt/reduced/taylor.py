@@ -1,35 +1,43 @@
 """Checking derivatives against the values of the cost."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from fe_opt.algebra.scales import ratio
+from fe_opt.algebra.variables import label
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.markup import html_table
-from fe_opt.parallel import Array, dot, largest
+from fe_opt.parallel import Array, Flags, anywhere, dot, largest
 from fe_opt.reduced.bounds import read_bounds
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
 _FIRST_STEP, _STEPS = 0.05, 12
 _RATE_SLACK = 0.15
+# A test says nothing unless it would have seen errors of these shares in gradient and Hessian.
+_RESOLUTION = 1e-3, 0.05
+_EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
 class TaylorResult:
     """The remainders of Taylor expansions, and the rates at which they vanish with the step.
 
+    They are those along the whole direction, unless the test of a single control has failed.
+
     Attributes:
         steps: The step lengths h, halving.
         gradient_remainders: |Ĵ(q + hδq) − Ĵ − hĴ′δq|, which should be O(h²).
         hessian_remainders: The same less ½h²Ĵ″(δq, δq), which should be O(h³).
         gradient_rate: The order seen at the smallest steps above round-off. It is infinite if
-            the remainder is round-off throughout: the expansion is then exact.
+            the remainder is round-off throughout: the expansion is then exact. It is NaN if noise
+            in the cost hides the remainder, and the test is inconclusive.
         hessian_rate: Likewise.
-        passed: Whether the rates reach 2 and 3.
+        passed: Whether the rates reach 2 and 3, for all controls together and for each alone.
     """
 
     steps: tuple[float, ...]
@@ -38,18 +46,26 @@ class TaylorResult:
     gradient_rate: float
     hessian_rate: float
     passed: bool
+    _subject: str = field(default="", repr=False)
 
     def __str__(self) -> str:
         rates = [f"{name} rate {seen} (expected {order})" for name, seen, order in self._rates()]
-        return f"Taylor test {'passed' if self.passed else 'FAILED'}: {', '.join(rates)}"
+        advice = ". Solve the state more accurately, or test where the cost changes more"
+        return f"{self._verdict()}: {', '.join(rates)}{advice * self._is_inconclusive()}"
 
     def _repr_html_(self) -> str:
-        verdict = f"Taylor test {'passed' if self.passed else 'FAILED'}"
-        return html_table(self._rates(), [verdict, "rate", "expected"])
+        return html_table(self._rates(), [self._verdict(), "rate", "expected"])
+
+    def _verdict(self) -> str:
+        word = "passed" if self.passed else "inconclusive" if self._is_inconclusive() else "FAILED"
+        return f"Taylor test {word}" + (f" for {self._subject}" if self._subject else "")
+
+    def _is_inconclusive(self) -> bool:
+        return not self.passed and not _is_refuted(self.gradient_rate, self.hessian_rate)
 
     def _rates(self) -> list[tuple[str, str, int]]:
         return [
-            (name, "exact to round-off" if rate == math.inf else f"{rate:.2f}", order)
+            (name, describe_rate(rate), order)
             for name, rate, order in (
                 ("gradient", self.gradient_rate, 2),
                 ("Hessian", self.hessian_rate, 3),
@@ -58,12 +74,18 @@ class TaylorResult:
 
 
 @interruptible
+def describe_rate(rate: float) -> str:
+    """The number, or what stands in its place."""
+    return {"inf": "exact to round-off", "nan": "hidden by noise"}.get(f"{rate}", f"{rate:.2f}")
+
+
 def taylor_test(
     reduced: ReducedFunctional, direction: Mapping[Any, Any] | None = None, *, seed: int = 0
 ) -> TaylorResult:
     """Test the gradient and the Hessian at the present controls. Collective.
 
-    States and controls are left as they were found.
+    All controls are tested together, and then each by itself, since an error in a weak one would
+    be lost beside a strong one. States and controls are left as they were found.
 
     Args:
         reduced: The functional.
@@ -75,60 +97,149 @@ def taylor_test(
         raise ProblemError(
             f"taylor_test takes a ReducedFunctional, not a {type(reduced).__name__}."
         )
-    simulation, space, comm = reduced._simulation, reduced._space, reduced.comm
+    simulation, space = reduced._simulation, reduced._space
     simulation.workspace.refresh()
     found = simulation.remember()
     try:
-        value, base = reduced.value(), simulation.remember()
-        along = _random(reduced, seed) if direction is None else space.from_user(direction)
-        if largest(comm, along) == 0:
+        expansion = _Expansion(reduced)
+        along = expansion.random(seed) if direction is None else space.from_user(direction)
+        if largest(reduced.comm, along) == 0:
             raise ProblemError("The direction of a Taylor test must not be zero.")
-        slope = reduced.derivative(space.to_user(along))
-        bend = space.from_user(reduced.hessian(space.to_user(along)))
-        curvature = dot(comm, along, reduced._metric.apply(bend))
-        # Through the Riesz map, so that an error in it or in `gradient` shows as well.
-        gradient = space.from_user(reduced.gradient())
-        slopes = np.array([slope, dot(comm, along, reduced._metric.apply(gradient))])
-
-        def change(step: float) -> float:
-            simulation.recall(base)
-            space.write(base.controls + step * along)
-            return reduced.value() - value
-
-        steps, changes = _sample(change)
-        # Steps too small for any remainder to show measure the noise in the cost.
-        tiny = steps[-1] * np.array([1e-4, 2e-4, 3e-4])
-        noise = max(abs(change(h) - h * slope - h**2 / 2 * curvature) for h in tiny)
+        whole, parts = expansion.test(along)[0], list(expansion.parts(along))
+        results = []
+        for name, part in parts if len(parts) > 1 else ():
+            result, has_effect = expansion.test(part)
+            if has_effect:
+                results.append(replace(result, _subject=name))
     finally:
         simulation.recall(found)
-    floor = 30 * (noise + np.finfo(float).eps * (abs(value) + np.abs(changes)))
-    linear = changes - np.outer(slopes, steps)
-    first, second = (np.abs(r).max(axis=0) for r in (linear, linear - steps**2 / 2 * curvature))
-    rates = _rate(first, floor), _rate(second, floor)
-    passed = rates[0] >= 2 - _RATE_SLACK and rates[1] >= 3 - _RATE_SLACK
-    h, r1, r2 = (tuple(array.tolist()) for array in (steps, first, second))
-    return TaylorResult(h, r1, r2, *rates, passed)
+    # A plain failure says more than an inconclusive test, and one control's more than that of all.
+    failed = [result for result in (*results, whole) if not result.passed]
+    return min(failed, key=TaylorResult._is_inconclusive, default=whole)
 
 
-def _random(reduced: ReducedFunctional, seed: int) -> Array:
-    space, comm = reduced._space, reduced.comm
-    controls, (lower, upper) = space.read(), read_bounds(space)
-    # Mostly of one sign: noise with zero mean would hardly move a smooth state.
-    direction = np.random.default_rng([seed, comm.rank]).uniform(-0.25, 1, space.size)
-    for block in space.blocks:
-        width = (upper - lower)[block.slice]
-        size = largest(comm, controls[block.slice]) or largest(comm, width[np.isfinite(width)]) / 4
-        direction[block.slice] *= size or 1.0
-    fits = [
-        (lower <= trial) & (trial <= upper)
-        for trial in (controls + _FIRST_STEP * direction, controls - _FIRST_STEP * direction)
-    ]
-    return np.where(fits[0] | ~fits[1], direction, -direction)
+class _Expansion:
+    """The cost and its derivatives at the present controls."""
+
+    def __init__(self, reduced: ReducedFunctional) -> None:
+        self._reduced, self._space, self._comm = reduced, reduced._space, reduced.comm
+        self._value, self._base = reduced.value(), reduced._simulation.remember()
+        self._controls, self._bounds = self._base.controls, read_bounds(self._space)
+        derivative = reduced._sweeps.derivative()
+        # Through the Riesz map too, so that an error in it or in `gradient` shows as well.
+        gradient = self._space.from_user(reduced.gradient())
+        self._derivatives = derivative.copy(), reduced._metric.apply(gradient)
+        sizes = map(self._space.fields.largest, (derivative, self._controls))
+        self._families = self._space.families(*sizes)
+
+    def random(self, seed: int) -> Array:
+        """A direction that moves each control by about its size."""
+        families, (lower, upper) = self._families, self._bounds
+        # Mostly of one sign: noise with zero mean would hardly move a smooth state.
+        direction = np.random.default_rng([seed, self._comm.rank]).uniform(-0.25, 1, len(lower))
+        widths = families.largest(np.where(np.isfinite(upper - lower), upper - lower, 0.0))
+        sizes = families.largest(self._controls)
+        sizes = np.where(widths > 0, np.minimum(sizes, widths), sizes)
+        given = families.largest(self._space.fields.spread(self._space.scales()))
+        sizes = np.where(sizes > 0, sizes, given)
+        for family in np.flatnonzero(sizes == 0):
+            natural = self._natural_length(direction * (families.numbers == family))
+            sizes[family] = min(natural, widths[family] / 4 or math.inf)
+        direction *= families.spread(np.where(sizes < math.inf, sizes, 1.0))
+        is_better = ~self._fits(direction) & self._fits(-direction)
+        return np.where(is_better, -direction, direction)
+
+    def parts(self, direction: Array) -> Iterator[tuple[str, Array]]:
+        """A direction's part in each control that has a scale of its own, with a name for it."""
+        space, families = self._space, self._families
+        names = [
+            f"component {index} of " * (block.fields.count > 1) + label(block.variable)
+            for block in space.blocks
+            for index in range(block.fields.count)
+        ]
+        family_of = space.fields.largest(families.numbers.astype(float))
+        for family in np.flatnonzero(families.largest(direction)):
+            members = [names[field] for field in np.flatnonzero(family_of == family)]
+            name = members[0] + " and others of its size" * (len(members) > 1)
+            yield name, direction * (families.numbers == family)
+
+    def test(self, direction: Array) -> tuple[TaylorResult, bool]:
+        """The result, and whether the cost is seen or said to change along the direction at all."""
+        self._go_to(self._controls)
+        slopes = np.array([dot(self._comm, direction, each) for each in self._derivatives])
+        curvature = self._curvature(direction)
+        result, has_effect = self._judge(direction, slopes, curvature, 1.0)
+        # Steps that are lost in the noise are made longer, as far as bounds and solver allow.
+        for stretch in 1e3 ** np.arange(1, 6):
+            is_outside = anywhere(self._comm, not self._fits(stretch * direction).all())
+            if not result._is_inconclusive() or is_outside:
+                break
+            try:
+                longer, is_seen = self._judge(direction, slopes, curvature, stretch)
+            except ConvergenceError:
+                break
+            has_effect |= is_seen
+            # Long steps leave the range of the expansion, where a low rate proves nothing.
+            if longer.passed:
+                return longer, has_effect
+            if not longer._is_inconclusive():
+                break
+        return result, has_effect
+
+    def _judge(
+        self, direction: Array, slopes: Array, curvature: float, stretch: float
+    ) -> tuple[TaylorResult, bool]:
+        def change(step: float) -> float:
+            self._go_to(self._controls + step * direction)
+            return self._reduced.value() - self._value
+
+        steps, changes = _sample(change, stretch * _FIRST_STEP)
+        # Steps too small for any remainder to show measure the noise in the cost.
+        tiny = steps[-1] * np.array([1e-4, 2e-4, 3e-4])
+        noise = max(abs(change(h) - h * slopes[0] - h**2 / 2 * curvature) for h in tiny)
+        floor = 30 * (noise + _EPSILON * (abs(self._value) + np.abs(changes)))
+        linear = changes - np.outer(slopes, steps)
+        first, second = (np.abs(r).max(axis=0) for r in (linear, linear - steps**2 / 2 * curvature))
+        rates = [_rate(first, floor), _rate(second, floor)]
+        # The errors that would have gone unseen, and what they are shares of. At a stationary
+        # point that is the slope nearby, and for a linear cost a curvature that would matter.
+        unseen = [((second + floor) / steps**order).min() * order for order in (1, 2)]
+        nearby = abs(changes[0]) / steps[0] if stretch == 1 else _FIRST_STEP * abs(curvature)
+        wholes = [abs(slopes[0]) + nearby, abs(curvature) + (abs(slopes[0]) + nearby) / stretch]
+        if not _is_refuted(*rates):
+            pairs = zip(rates, unseen, wholes, _RESOLUTION, strict=True)
+            rates = [
+                rate if error <= share * whole else math.nan for rate, error, whole, share in pairs
+            ]
+        passed = rates[0] >= 2 - _RATE_SLACK and rates[1] >= 3 - _RATE_SLACK
+        h, r1, r2 = (tuple(array.tolist()) for array in (steps, first, second))
+        is_round_off = noise <= 1e3 * _EPSILON * abs(self._value)
+        has_effect = not is_round_off or bool((np.maximum(np.abs(changes), first) > floor).any())
+        return TaylorResult(h, r1, r2, rates[0], rates[1], passed), has_effect
+
+    def _natural_length(self, direction: Array) -> float:
+        """For a control at zero: a step that changes the cost by about its value, or its slope."""
+        slope = abs(dot(self._comm, direction, self._derivatives[0]))
+        curvature, value = abs(self._curvature(direction)), abs(self._value)
+        lengths = ratio(value, slope), ratio(value, curvature) ** 0.5
+        return float(min(lengths) or ratio(slope, curvature) or math.inf)
+
+    def _curvature(self, direction: Array) -> float:
+        space, reduced = self._space, self._reduced
+        action = space.from_user(reduced.hessian(space.to_user(direction)))
+        return dot(self._comm, direction, reduced._metric.apply(action))
+
+    def _fits(self, direction: Array) -> Flags:
+        trial = self._controls + _FIRST_STEP * direction
+        return (self._bounds[0] <= trial) & (trial <= self._bounds[1])
+
+    def _go_to(self, controls: Array) -> None:
+        self._reduced._simulation.recall(self._base)
+        self._space.write(controls)
 
 
-def _sample(change: Any) -> tuple[Array, Array]:
+def _sample(change: Callable[[float], float], step: float) -> tuple[Array, Array]:
     """Halving steps, from the largest for which the state can be solved."""
-    step = _FIRST_STEP
     for attempts_left in range(8, -1, -1):
         try:
             first = change(step)
@@ -148,3 +259,7 @@ def _rate(remainders: Array, floor: Array) -> float:
         return math.inf
     last, earlier = clear[-1], clear[max(len(clear) - 3, 0)]
     return float(np.log2(remainders[earlier] / remainders[last]) / (last - earlier))
+
+
+def _is_refuted(gradient_rate: float, hessian_rate: float) -> bool:
+    return gradient_rate < 2 - _RATE_SLACK or hessian_rate < 3 - _RATE_SLACK

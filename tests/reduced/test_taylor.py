@@ -71,3 +71,52 @@ def test_it_stays_within_the_bounds():
     pde = fo.PDE(p.laplace - p.q * p.v * ufl.dx, p.u, p.clamped)
     cost = ((1 - p.q + 1e-14) ** 4.5 + p.u**3) * ufl.dx  # NaN beyond the bound
     assert fo.taylor_test(fo.ReducedFunctional(cost, pde, fo.Control(p.q, upper=1))).passed
+
+
+def modulus_and_load(offset=0.0, load=0.0):
+    """A modulus in pascals, and a load in small units that counts for little in the cost."""
+    p = scalar_problem(2)
+    c = fem.Constant(p.mesh, [2e11, load])
+    stiffness = c[0] / 1e11 * ufl.inner(ufl.grad(p.u), ufl.grad(p.v))
+    pde = fo.PDE((stiffness - p.v) * ufl.dx, p.u, p.clamped)
+    cost = fo.Functional(p.u**2 * ufl.dx) + 1e-9 * (c[1] / 1e-12 - 1) ** 4 + offset
+    return fo.ReducedFunctional(cost, pde, c)
+
+
+@pytest.mark.parametrize("load", [0, 1e-25, 2e-12])
+def test_an_error_in_a_weak_control_fails_and_is_named(load, monkeypatch):
+    reduced = modulus_and_load(load=load)
+    assert fo.taylor_test(reduced).passed
+    right = Sweeps.derivative
+    monkeypatch.setattr(Sweeps, "derivative", lambda s: right(s) * [1, 1.01][: len(right(s))])
+    result = fo.taylor_test(reduced)
+    assert not result.passed
+    assert "for component 1 of the Constant" in str(result)
+
+
+def test_a_change_that_is_lost_beside_the_cost_is_inconclusive():
+    result = fo.taylor_test(modulus_and_load(offset=1e12))
+    assert not result.passed
+    assert "inconclusive" in str(result)
+    assert math.isnan(result.gradient_rate)
+
+
+@pytest.mark.parametrize("error", [0, 0.3])
+def test_noise_makes_it_inconclusive_whether_the_gradient_is_right_or_not(error, monkeypatch):
+    p, random = tracking(4, cubic=1), np.random.default_rng(0)
+    p.q.x.array[:] = 5.0
+    value, derivative = fo.ReducedFunctional.value, Sweeps.derivative
+    monkeypatch.setattr(Sweeps, "derivative", lambda s: (1 + error) * derivative(s))
+    monkeypatch.setattr(
+        fo.ReducedFunctional, "value", lambda s: value(s) * (1 + 1e-3 * random.normal())
+    )
+    result = fo.taylor_test(p.reduced)
+    assert not result.passed
+    assert "inconclusive" in str(result)
+
+
+def test_a_control_without_effect_here_does_not_spoil_the_test():
+    p = scalar_problem(2)
+    c = fem.Constant(p.mesh, [0.0, 3.0])
+    pde = fo.PDE(p.laplace - c[0] * ufl.exp(-c[1]) * p.v * ufl.dx, p.u, p.clamped)
+    assert fo.taylor_test(fo.ReducedFunctional((p.u - 1) ** 2 * ufl.dx, pde, c)).passed
