@@ -7,6 +7,7 @@ Several cases in between give wrong numbers with no error; they are repaired or 
 import functools
 from dataclasses import dataclass
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -22,6 +23,7 @@ from fe_opt.domain.submesh import parent_link
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Indices
 from fe_opt.symbolic.derivatives import ConstantSpace, substitute
+from fe_opt.symbolic.quadrature import is_macro
 from fe_opt.symbolic.structure import find
 
 OTHER_MESHES = "fe_opt_other_meshes"
@@ -78,6 +80,7 @@ def check(workspace: Workspace, integral: ufl.Integral) -> None:
     if integral.subdomain_id() != "everywhere" or integral.integral_type() != "cell":
         integration_entities(integral)
     _check_winding(workspace, integral)
+    _check_macro_gradients(integral)
     for field in fields(integral):
         gap = home.topological_dimension - domain_of(field).topological_dimension
         is_related = relating_map(workspace, home, domain_of(field)) is not None
@@ -125,6 +128,18 @@ def _has_flux(element: ufl.AbstractFiniteElement) -> bool:
     if element.sub_elements:
         return any(map(_has_flux, element.sub_elements))
     return bool(element.sobolev_space == ufl.HDiv)
+
+
+def _check_macro_gradients(integral: ufl.Integral) -> None:
+    gradients = find(integral.integrand(), classes.Grad)
+    elements = [f.ufl_element() for g in gradients for f in find(g, classes.FormArgument)]
+    if any(is_macro(e) and e.cell.cellname not in ("triangle", "tetrahedron") for e in elements):
+        slopes = basix.ufl.element("iso", "interval", 1).tabulate(1, np.array([[0.7]]))[1]
+        if not np.isclose(np.abs(slopes).max(), 2):
+            raise ProblemError(
+                "This Basix gives wrong gradients for macro elements on intervals, quadrilaterals "
+                "and hexahedra. Use triangles or tetrahedra, or a refined mesh."
+            )
 
 
 def _check_facet_field(integral: ufl.Integral, field: classes.FormArgument, gap: int) -> None:

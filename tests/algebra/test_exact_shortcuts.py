@@ -111,6 +111,12 @@ def test_a_macro_element_of_another_mesh_keeps_its_kinks():
     assert number(zigzag * measure) == pytest.approx(1)
 
 
+def test_the_gradient_of_a_macro_element_on_quadrilaterals_is_refused():
+    u = field(fem.functionspace(square(1, "quadrilateral").mesh, ("iso", 1)))
+    with pytest.raises(fo.ProblemError, match="wrong gradients for macro elements"):
+        fo.evaluate(u.dx(0) * dx)
+
+
 def test_given_points_on_facets_do_not_disturb_another_rule():
     x = ufl.SpatialCoordinate(square(2).mesh)
     points, weights = basix.make_quadrature(basix.CellType.interval, 4)

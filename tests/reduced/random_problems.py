@@ -29,7 +29,8 @@ class RandomProblem:
         self.layout = LAYOUTS[structure % len(LAYOUTS)]
         self.is_transient = (structure + structure // len(LAYOUTS)) % 2 == 1
         self._is_linear = self.layout != "stages" and pick.random() < 0.5
-        self.domain = square(2, pick.choice(["triangle", "triangle", "quadrilateral"]), comm)
+        cell = pick.choice(["triangle", "triangle", "quadrilateral"])
+        self.domain = square(2, "triangle" if self.layout == "macro" else cell, comm)
         self.mesh = mesh = self.domain.mesh
         self._unit_square = mesh.geometry.x.copy()
         self.times, self.scheme = pick.choice(TIMES), pick.choice(list(THETAS))
