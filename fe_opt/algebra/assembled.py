@@ -126,10 +126,7 @@ class _Assembled:
 
 def _scalar(workspace: Workspace, expression: classes.Expr) -> Callable[[], float]:
     program = Program(expression)
-    return _Latest(
-        workspace.watches(expression),
-        lambda: float(program(constant_entry)),
-    )
+    return _Latest(workspace.watches(expression), lambda: float(program(constant_entry)))
 
 
 def _owned(function: fem.Function) -> Array:
@@ -144,7 +141,7 @@ class Matrix(_Assembled):
     def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
         super().__init__(workspace, form)
         self.cancels = _Latest(self.watches, self._cancels)
-        self.row_sizes = _Latest(self.watches, lambda: sum(map(_norms, self._probed_pieces())))
+        self.row_sizes = _Latest(self.watches, self._row_sizes)
 
     @property
     def geometry(self) -> Stamp:
@@ -164,18 +161,16 @@ class Matrix(_Assembled):
         """Aᵀ·y."""
         return added([part.apply_transposed(y, factor) for factor, part in self.parts()])
 
-    @functools.cached_property
-    def column_fields(self) -> Fields:
-        """The fields of the trial function, each of which may have its own unit."""
-        return Fields.of_space(arguments(self.form)[1].ufl_function_space())
-
     def _cancels(self) -> bool:
-        """Whether the pieces cancel in some row, within the columns of one field."""
+        """Whether the pieces cancel in some row, within the columns of one field: units differ."""
         if len(self._pieces) < 2:
             return False
         probed = self._probed_pieces()
         is_lost = _norms(added(probed)) < _KEPT_BY_MATRIX * sum(map(_norms, probed))
         return anywhere(self._workspace.comm, is_lost.any())
+
+    def _row_sizes(self) -> Array:
+        return added([*map(_norms, self._probed_pieces())]).sum(axis=0)
 
     def _probed_pieces(self) -> list[Array]:
         """Products with the same random vectors: shape (probes, column fields, rows)."""
@@ -184,7 +179,8 @@ class Matrix(_Assembled):
     @functools.cached_property
     def _probed(self) -> list[Callable[[], Array]]:
         def probe(piece: Direct) -> Array:
-            fields, random = self.column_fields, np.random.default_rng(self._workspace.comm.rank)
+            fields = Fields.of_space(arguments(self.form)[1].ufl_function_space())
+            random = np.random.default_rng(self._workspace.comm.rank)
             masks = fields.numbers == np.arange(fields.count)[:, None]
             return np.array(
                 [
@@ -260,17 +256,11 @@ class _Product:
 
     def __init__(self, workspace: Workspace, matrix: Matrix, function: fem.Function) -> None:
         watches, owned = [*matrix.watches, workspace.watch(function)], _owned(function)
-        self.matrix, self._owned = matrix, owned
+        self.matrix = matrix
         zero = np.zeros(owned_size(arguments(matrix.form)[0].ufl_function_space()))
         # A linear equation is solved from zero.
         self.array = _Latest(
             watches, lambda: matrix.apply(owned) if anywhere(workspace.comm, owned.any()) else zero
-        )
-
-    def size(self) -> Array:
-        """What the entries would be if nothing in a row cancelled, or more."""
-        return np.einsum(
-            "f,fr", self.matrix.column_fields.largest(self._owned), self.matrix.row_sizes()
         )
 
 
@@ -316,12 +306,12 @@ class Number(_Assembled):
         offset, slopes = self._quadratic
         change = size = 0.0
         for x, gradient in slopes:
-            sizes = [product.size() for product in gradient._products]
             change += local_dot(x, gradient.array()) / 2
-            if not (at_zero := gradient._offset).form.empty():
-                change += local_dot(x, at_zero.array()) / 2
-                sizes.append(np.abs(at_zero.array()))
-            size += local_dot(np.abs(x), added(sizes))
+            # What xᵀAx would come to, or more, if nothing cancelled within the rows of A.
+            size += sum(np.einsum("i,i,i", x, x, p.matrix.row_sizes()) for p in gradient._products)
+            if not gradient._offset.form.empty():
+                terms = x * gradient._offset.array()
+                change, size = change + terms.sum() / 2, size + np.abs(terms).sum()
         change, size = total(self._workspace.comm, np.array([change, size]))
         value = offset.value() + float(change)
         return value if abs(value) >= _KEPT_BY_NUMBER * size else None
