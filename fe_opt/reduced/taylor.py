@@ -73,12 +73,12 @@ class TaylorResult:
         ]
 
 
-@interruptible
 def describe_rate(rate: float) -> str:
     """The number, or what stands in its place."""
     return {"inf": "exact to round-off", "nan": "hidden by noise"}.get(f"{rate}", f"{rate:.2f}")
 
 
+@interruptible
 def taylor_test(
     reduced: ReducedFunctional, direction: Mapping[Any, Any] | None = None, *, seed: int = 0
 ) -> TaylorResult:
@@ -105,11 +105,12 @@ def taylor_test(
         along = expansion.random(seed) if direction is None else space.from_user(direction)
         if largest(reduced.comm, along) == 0:
             raise ProblemError("The direction of a Taylor test must not be zero.")
-        whole, parts = expansion.test(along)[0], list(expansion.parts(along))
+        (whole, total), parts = expansion.test(along), list(expansion.parts(along))
         results = []
         for name, part in parts if len(parts) > 1 else ():
-            result, has_effect = expansion.test(part)
-            if has_effect:
+            result, effect = expansion.test(part)
+            # A control on which nothing depends here has no derivative to test.
+            if effect > 1e-14 * total:
                 results.append(replace(result, _subject=name))
     finally:
         simulation.recall(found)
@@ -163,32 +164,32 @@ class _Expansion:
             name = members[0] + " and others of its size" * (len(members) > 1)
             yield name, direction * (families.numbers == family)
 
-    def test(self, direction: Array) -> tuple[TaylorResult, bool]:
-        """The result, and whether the cost is seen or said to change along the direction at all."""
+    def test(self, direction: Array) -> tuple[TaylorResult, float]:
+        """The result, and how much the cost is said to change; or seen to, beyond round-off."""
         self._go_to(self._controls)
         slopes = np.array([dot(self._comm, direction, each) for each in self._derivatives])
         curvature = self._curvature(direction)
-        result, has_effect = self._judge(direction, slopes, curvature, 1.0)
+        result, effect = self._judge(direction, slopes, curvature, 1.0)
         # Steps that are lost in the noise are made longer, as far as bounds and solver allow.
         for stretch in 1e3 ** np.arange(1, 6):
             is_outside = anywhere(self._comm, not self._fits(stretch * direction).all())
             if not result._is_inconclusive() or is_outside:
                 break
             try:
-                longer, is_seen = self._judge(direction, slopes, curvature, stretch)
+                longer, seen = self._judge(direction, slopes, curvature, stretch)
             except ConvergenceError:
                 break
-            has_effect |= is_seen
+            effect = max(effect, seen)
             # Long steps leave the range of the expansion, where a low rate proves nothing.
             if longer.passed:
-                return longer, has_effect
+                return longer, effect
             if not longer._is_inconclusive():
                 break
-        return result, has_effect
+        return result, effect
 
     def _judge(
         self, direction: Array, slopes: Array, curvature: float, stretch: float
-    ) -> tuple[TaylorResult, bool]:
+    ) -> tuple[TaylorResult, float]:
         def change(step: float) -> float:
             self._go_to(self._controls + step * direction)
             return self._reduced.value() - self._value
@@ -213,16 +214,16 @@ class _Expansion:
             ]
         passed = rates[0] >= 2 - _RATE_SLACK and rates[1] >= 3 - _RATE_SLACK
         h, r1, r2 = (tuple(array.tolist()) for array in (steps, first, second))
-        is_round_off = noise <= 1e3 * _EPSILON * abs(self._value)
-        has_effect = not is_round_off or bool((np.maximum(np.abs(changes), first) > floor).any())
-        return TaylorResult(h, r1, r2, rates[0], rates[1], passed), has_effect
+        said = abs(slopes[0]) * _FIRST_STEP + abs(curvature) * _FIRST_STEP**2
+        seen = max(noise, *np.abs(changes)) - 1e3 * _EPSILON * abs(self._value)
+        return TaylorResult(h, r1, r2, rates[0], rates[1], passed), max(said, seen)
 
     def _natural_length(self, direction: Array) -> float:
         """For a control at zero: a step that changes the cost by about its value, or its slope."""
         slope = abs(dot(self._comm, direction, self._derivatives[0]))
         curvature, value = abs(self._curvature(direction)), abs(self._value)
-        lengths = ratio(value, slope), ratio(value, curvature) ** 0.5
-        return float(min(lengths) or ratio(slope, curvature) or math.inf)
+        lengths = ratio(value, slope), ratio(value, curvature) ** 0.5, ratio(slope, curvature)
+        return min((float(length) for length in lengths if length), default=math.inf)
 
     def _curvature(self, direction: Array) -> float:
         space, reduced = self._space, self._reduced
