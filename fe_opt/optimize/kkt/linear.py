@@ -11,7 +11,6 @@ from fe_opt.algebra import memory, refinement, solver_choice
 from fe_opt.algebra.callbacks import Callbacks
 from fe_opt.algebra.equilibration import Equilibration
 from fe_opt.algebra.options import Options, Prefixed
-from fe_opt.algebra.scales import Fields
 from fe_opt.algebra.sparse import Sparse, first_index, scale
 from fe_opt.errors import OutOfMemoryError, ProblemError
 from fe_opt.optimize.kkt import block_preconditioner
@@ -52,8 +51,7 @@ class LinearSolver:
             choices = _factorisations(system, options)
         self._choices = list(map(Prefixed, choices))
         self._may_scale = not solver_choice.is_absolute(options)
-        spaces = [*system._primal.spaces, *system._states.spaces]
-        self._fields = Fields.joined([Fields.of_space(space) for space in spaces])
+        self._fields = system.fields
 
     def solve(self, matrix: PETSc.Mat, shift: Array, fixed: Flags, load: Array) -> Array | None:
         """Solve with Hessian + diag(shift) for the unknowns that are not `fixed`.

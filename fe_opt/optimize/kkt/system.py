@@ -67,8 +67,12 @@ class System:
         diagonal = self.state_mass().getDiagonal().array_r[self.state].copy()
         self.weights = np.concatenate([diagonal, reduced._metric.diagonal(), diagonal])
         states = Fields.joined([Fields.of_space(space) for space in self._states.spaces])
-        self.fields = Fields.joined([states, reduced._space.fields, states])
-        ends = states.count, self.fields.count - states.count
+        equations = states
+        if self.has_coupled_conditions:  # Their rows have the units of the state, not of F.
+            numbers = states.numbers + states.count * ~residual.free
+            equations = Fields(self.comm, numbers, 2 * states.count)
+        self.fields = Fields.joined([states, reduced._space.fields, equations])
+        ends = states.count, self.fields.count - equations.count
         self.thirds = slice(0, ends[0]), slice(*ends), slice(ends[1], None)
         self._adjoint = np.zeros(size)
 
