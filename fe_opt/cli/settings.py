@@ -47,8 +47,12 @@ def _read_config(path: Path) -> dict[str, Any]:
         values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_quote_line(text, error)}") from None
-    if (version := values.pop("format", _FORMAT)) != _FORMAT:
-        raise InputError(f"{path} has format {version!r}; this fe-opt reads format {_FORMAT}.")
+    if isinstance(version := values.pop("format", _FORMAT), str | list | dict):
+        raise InputError(
+            f"In {path}, the format must be a number, without quotes: format = {_FORMAT}."
+        )
+    if version != _FORMAT:
+        raise InputError(f"{path} has format {version}; this fe-opt reads format {_FORMAT}.")
     table = values.pop("parameters") if isinstance(values.get("parameters"), dict) else {}
     if twice := values.keys() & table.keys():
         raise InputError(f"{path} sets {min(twice)!r} both above and in [parameters].")

@@ -83,6 +83,7 @@ def test_set_wins_over_a_file_however_saved(shared_path, config):
         ("n = 1\nx = 0,5\n", "(?s)line 2.*x = 0,5"),
         ("", "is empty"),
         ("format = 2", "has format 2"),
+        ('format = "1"', "must be a number, without quotes"),
         ("n = 1\n[parameters]\nn = 2", "sets 'n' both"),
         ("name = 'Größe'".encode("cp1252"), "not UTF-8"),
     ],
