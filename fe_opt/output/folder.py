@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
@@ -75,8 +76,12 @@ class Folder:
 
 def numbered_folders(name: str) -> Iterator[Path]:
     """The default folders of a problem's runs, latest first."""
-    stem = file_stems([name])[0]
-    return (_RUNS / f"{stem}-{number:03}" for number in sorted(_numbers(_RUNS, stem), reverse=True))
+    # Older folders lack a name's combining marks.
+    for stem in dict.fromkeys(
+        file_stems([each])[0] for each in (name, re.sub(r"[^\w-]+", " ", name))
+    ):
+        for number in sorted(_numbers(_RUNS, stem), reverse=True):
+            yield _RUNS / f"{stem}-{number:03}"
 
 
 def _numbers(parent: Path, stem: str) -> list[int]:

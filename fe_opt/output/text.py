@@ -6,6 +6,7 @@ import itertools
 import json
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -56,7 +57,9 @@ def file_stems(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
     """A harmless file name for each name, distinct even where letter case is ignored."""
     used, stems = {stem.casefold() for stem in taken}, []
     for name in names:
-        stem = base = re.sub(r"[^\w-]+", "_", name).strip("_-")[:48] or "unnamed"
+        # \w lacks the marks that many scripts write their vowels with.
+        marks = "".join(each for each in name if unicodedata.category(each).startswith("M"))
+        stem = base = re.sub(rf"[^\w{marks}-]+", "_", name).strip("_-")[:48] or "unnamed"
         copy = 1
         while stem.casefold() in used:
             copy += 1

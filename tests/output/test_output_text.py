@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 
+from fe_opt.output.folder import numbered_folders
 from fe_opt.output.text import file_stems, to_json, write_csv
 
 pytestmark = pytest.mark.serial
@@ -26,3 +27,11 @@ def test_file_names_stay_in_their_folder_and_apart():
     names = ["../../u", "U", "", "Wärme fluss", "convergence", "x" * 300]
     expected = ["u", "U-2", "unnamed", "Wärme_fluss", "convergence-2", "x" * 48]
     assert file_stems(names, taken=["convergence"]) == expected
+
+
+def test_file_names_keep_their_vowel_marks_and_older_folders_are_found(tmp_path, monkeypatch):
+    assert file_stems(["तापमान", "ताप/मान"]) == ["तापमान", "ताप_मान"]
+    monkeypatch.chdir(tmp_path)
+    for name in ("त_प-004", "ताप-001"):
+        (tmp_path / "runs" / name).mkdir(parents=True)
+    assert [folder.name for folder in numbered_folders("ताप")] == ["ताप-001", "त_प-004"]
