@@ -13,7 +13,7 @@ _LARGEST = np.iinfo(np.int32).max - 1
 
 
 def mark(
-    count: int, entities: Indices, groups: Indices, names: dict[int, str]
+    count: int, entities: Indices, groups: Indices, names: list[tuple[int, str]]
 ) -> tuple[Indices, GroupValues]:
     """Mark `count` entities, where `entities[i]` belongs to the group numbered `groups[i]`.
 
@@ -27,12 +27,14 @@ def mark(
     values[entities] = groups
     members: dict[int, tuple[int, ...]] = {number: (number,) for number in numbers}
     if (values[entities] != groups).any() or not all(0 <= n <= _LARGEST for n in numbers):
-        parts = {number: entities[groups == number] for number in numbers}
+        order = np.argsort(groups, kind="stable")
+        ends = np.searchsorted(groups[order], numbers[1:])
+        parts = dict(zip(numbers, np.split(entities[order], ends), strict=True))
         start = numbers[-1] + 1 if 0 <= numbers[-1] < _LARGEST - count else 1
         values = _combinations(count, list(parts.values()), start)
         members = {n: tuple(np.unique(values[part]).tolist()) for n, part in parts.items()}
     by_tag: GroupValues = {number: members[number] for number in numbers}
-    for number, name in names.items():
+    for number, name in names:
         by_tag[name] = by_tag.get(name, ()) + members.get(number, ())
     return values.astype(np.int32), by_tag
 

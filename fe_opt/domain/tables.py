@@ -7,6 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from fe_opt.domain.formats import table
+from fe_opt.domain.formats.text import load
 from fe_opt.errors import InputError, ProblemError
 from fe_opt.parallel import Array, on_root
 
@@ -34,7 +35,7 @@ def read_table(
     if not is_list or not columns or not all(isinstance(n, str) and n.strip() for n in columns):
         raise ProblemError(f"`columns` must be a list of names, such as ['x'], not {columns!r}.")
     try:
-        return comm.bcast(on_root(comm, lambda: table.parse(Path(path).read_bytes(), columns)))
+        return comm.bcast(on_root(comm, lambda: table.parse(load(Path(path)), columns)))
     except (InputError, OSError) as error:
         cause = error.strerror.lower() if isinstance(error, OSError) and error.strerror else error
         raise InputError(f"Cannot read the table {path}: {cause}.") from None

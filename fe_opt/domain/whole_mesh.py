@@ -140,5 +140,5 @@ def _groups(blocks: list[Block]) -> Indices:
     return np.concatenate([np.empty(0, dtype=np.int64), *groups])
 
 
-def _names(description: Description, dim: int) -> dict[int, str]:
-    return {number: name for (d, number), name in description.names.items() if d == dim}
+def _names(description: Description, dim: int) -> list[tuple[int, str]]:
+    return [(number, name) for d, number, name in description.names if d == dim]

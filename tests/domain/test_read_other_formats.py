@@ -67,7 +67,7 @@ def test_abaqus_sets_and_surfaces_become_tags(shared_path, encode):
     ("old", "new", "cause"),
     [
         ("CPE4R", "C3D6", "type 'C3D6' are not supported"),
-        ("   22, 21", "   22", "truncated, or lack nodes"),
+        ("   22, 21", "   22", "after line 13 lack nodes"),
         ("11, 1., 0.", "11, 1.", "line 7 should hold a node"),
         ("11, 1., 0.", "11, one, 0.", "line 7 holds 'one'"),
         ("*End Instance", "5., 0., 0.\n*End Instance", r"\*INSTANCE on line 21"),
@@ -205,6 +205,7 @@ def test_a_mesh_that_cannot_fit_is_refused_at_once(monkeypatch):
 
 
 @pytest.mark.serial
+@pytest.mark.filterwarnings("ignore:.*was not checked")
 @pytest.mark.parametrize(
     "ending", [".msh", ".mdpa", ".ply", ".stl", ".post", ".dat", ".node", ".wkt", ".vtk", ".mesh"]
 )

@@ -2,31 +2,24 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from fe_opt.domain.formats.abaqus_cards import Card, cards
-from fe_opt.domain.formats.description import Block, Description, label_sets
+from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.sets import Elements, Group
 from fe_opt.domain.formats.text import integers
 from fe_opt.errors import InputError
 from fe_opt.parallel import Indices
 
-type Elements = list[tuple[Indices, Block]]
+# A name in capitals, and whether it is the part's: the assembly has names of its own.
+type Key = tuple[str, bool]
 
-# The vertices of the faces S1, S2, ...
-_FACES: dict[str, tuple[str, list[tuple[int, ...]]]] = {
-    "interval": ("point", [(0,), (1,)]),
-    "triangle": ("interval", [(0, 1), (1, 2), (2, 0)]),
-    "quadrilateral": ("interval", [(0, 1), (1, 2), (2, 3), (3, 0)]),
-    "tetrahedron": ("triangle", [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)]),
-    "hexahedron": (
-        "quadrilateral",
-        [(0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0)],
-    ),
-}
+_SETS = {"ELSET": "ELSET", "NSET": "NSET", "ELEMENT": "ELSET", "NODE": "NSET"}
 # Skipping these would give a wrong mesh.
-_REFUSED = {"INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
+_REFUSED = {"INCLUDE", "IMPORT", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
+_REFUSED |= {"SYMMETRIC MODEL GENERATION"}
+_NONE = np.empty(0, dtype=np.int64)
 
 
 def recognises(content: bytes) -> bool:
@@ -38,89 +31,124 @@ def parse(content: bytes) -> Description:
     """Sets of elements tag those; surfaces, and sets of nodes on the boundary, tag facets."""
     listed = list(cards(content))
     _require_one_plain_mesh(listed)
-    nodes = np.concatenate([np.empty((0, 4)), *(c.nodes() for c in listed if c.keyword == "NODE")])
-    elements = {card.line: card.elements() for card in listed if card.keyword == "ELEMENT"}
-    blocks = [block for _, block in elements.values()]
-    numbers: dict[tuple[int, str], int] = {}
-    names: dict[tuple[int, int], str] = {}
-    for name, parts in _groups(listed, elements):
-        for part in (part for part in parts if len(part.nodes)):
-            number = numbers.setdefault((part.dim, name.upper()), len(numbers) + 1)
-            names.setdefault((part.dim, number), name)
-            blocks.append(replace(part, groups=np.full(len(part.nodes), number)))
-    return Description(integers(nodes[:, 0], "a node id"), nodes[:, 1:], blocks, names)
+    # Beside a part, the assembly's own nodes and elements are reference points and connectors.
+    has_part = {c.in_part for c in listed if c.keyword == "ELEMENT" and c.has_extent} == {True}
+    meshed = [card for card in listed if card.in_part or not has_part]
+    nodes = np.concatenate([np.empty((0, 4)), *(c.nodes for c in meshed if c.keyword == "NODE")])
+    elements = Elements([card.elements for card in meshed if card.keyword == "ELEMENT"])
+    groups = _groups(listed, _Sets(listed, elements, has_part))
+    return elements.describe(integers(nodes[:, 0], "a node id"), nodes[:, 1:], groups)
 
 
 def _require_one_plain_mesh(listed: list[Card]) -> None:
     keywords = [card.keyword for card in listed]
     for card in listed:
-        is_moved = card.keyword == "INSTANCE" and card.body.strip()
+        is_moved = card.keyword in ("INSTANCE", "SYSTEM") and card.body.strip(b"0., \t\n")
         is_repeated = card.keyword in ("PART", "INSTANCE") and keywords.count(card.keyword) > 1
-        is_indirect = card.keyword in ("NODE", "ELEMENT") and {"INPUT", "SYSTEM"} & {*card.options}
-        if card.keyword in _REFUSED or is_moved or is_repeated or is_indirect:
+        is_indirect = card.keyword in _SETS and "INPUT" in card.options
+        is_polar = card.keyword == "NODE" and card.options.get("SYSTEM", "R").upper() != "R"
+        if card.keyword in _REFUSED or is_moved or is_repeated or is_indirect or is_polar:
             raise InputError(
                 f"the *{card.keyword} on line {card.line} is not supported: write one flat file, "
                 "without parts and assemblies"
             )
+    for scope in ("PART", "INSTANCE", "ASSEMBLY"):
+        if scope in keywords and f"END {scope}" not in keywords:
+            goes_on = {"ASSEMBLY", "END ASSEMBLY", "STEP"} & {
+                *keywords[keywords.index(scope) + 1 :]
+            }
+            cause = "it is damaged" if goes_on else "the file is truncated"
+            raise InputError(f"{cause}: *{scope} has no *END {scope}")
 
 
-def _groups(
-    listed: list[Card], by_line: dict[int, tuple[Indices, Block]]
-) -> Iterator[tuple[str, list[Block]]]:
-    elements = list(by_line.values())
-    dim = max((block.dim for _, block in elements), default=0)
-    cells = [(ids, block) for ids, block in elements if block.dim == dim]
-    sets: dict[str, dict[str, Indices]] = {"ELSET": {}, "NSET": {}}
-    spelling: dict[str, str] = {}
-    explicit = set()
+class _Sets:
+    """The ids in each set of nodes or of elements."""
+
+    def __init__(self, listed: list[Card], elements: Elements, has_part: bool) -> None:
+        self.elements, self._has_part = elements, has_part
+        self.members: dict[str, dict[Key, Indices]] = {"ELSET": {}, "NSET": {}}
+        self.spelling: dict[str, str] = {}
+        self._meshed, self._beside = {}, {}
+        for keyword in ("NODE", "ELEMENT"):
+            found = [(c, c.in_part or not has_part) for c in listed if c.keyword == keyword]
+            meshed = np.concatenate([_NONE, *(c.ids(True) for c, in_mesh in found if in_mesh)])
+            beside = np.concatenate([_NONE, *(c.ids(False) for c, in_mesh in found if not in_mesh)])
+            self._meshed[_SETS[keyword]], self._beside[_SETS[keyword]] = np.sort(meshed), beside
+        for card in listed:
+            if (kind := _SETS.get(card.keyword)) and (name := card.options.get(kind)):
+                key, known = (name.upper(), card.in_part), self.members[kind]
+                known[key] = np.append(known.get(key, _NONE), self._listed(card, kind))
+                self.spelling.setdefault(name.upper(), name)
+
+    def resolve(self, card: Card, word: str, kind: str) -> Indices:
+        """An id or the name of a set, either of which may follow that of an instance."""
+        name, bare = word.upper(), word.upper().partition(".")[2]
+        own = card.in_part or "INSTANCE" in card.options
+        for key in ((name, own), (name, not own), (bare, True), (bare, False)):
+            if key in self.members[kind]:
+                return self.members[kind][key]
+            if re.fullmatch(r"\d{1,15}", key[0], re.ASCII):
+                ids = np.array([int(key[0])])
+                return self._in_mesh(card, kind, ids) if key[0] == name else ids
+        raise InputError(f"the set {word!r} after line {card.line} is not defined")
+
+    def _listed(self, card: Card, kind: str) -> Indices:
+        if card.keyword in ("NODE", "ELEMENT"):
+            return self._in_mesh(card, kind, card.ids(card.in_part or not self._has_part))
+        if kind == "NSET" and (source := card.options.get("ELSET")):
+            blocks = self.elements.select(self.resolve(card, source, "ELSET"))
+            return np.concatenate([_NONE, *(block.nodes.ravel() for block in blocks)])
+        if "GENERATE" in card.options:
+            return self._in_mesh(card, kind, card.generated(self._meshed[kind]))
+        if not re.search(rb"[^\d\s,.+]", card.body):
+            return self._in_mesh(card, kind, card.integers())
+        words = [word for row in card.rows() for word in row]
+        return np.concatenate([_NONE, *(self.resolve(card, word, kind) for word in words)])
+
+    def _in_mesh(self, card: Card, kind: str, ids: Indices) -> Indices:
+        """Without an instance, an id in the assembly means one of its own, if it has that."""
+        own = card.in_part or "INSTANCE" in card.options
+        return ids if own else ids[~np.isin(ids, self._beside[kind])]
+
+
+def _groups(listed: list[Card], sets: _Sets) -> Iterator[Group]:
+    """Where both use a name, the assembly keeps it, and the part's follows its instance's name."""
+    found = list(_in_both_scopes(listed, sets))
+    members: dict[tuple[str, bool, int], bytes] = {}
+    for key, _, block in found:
+        members[*key, block.dim] = members.get((*key, block.dim), b"") + block.nodes.tobytes()
+    owners = [c.options.get("NAME", "") for c in listed if c.keyword in ("PART", "INSTANCE")]
+    for key, name, block in found:
+        own = members[*key, block.dim]
+        is_shadowed = members.get((key[0], False, block.dim), own) != own
+        yield None, f"{owners[-1]}.{name}" if is_shadowed else name, [block]
+
+
+def _in_both_scopes(listed: list[Card], sets: _Sets) -> Iterator[tuple[Key, str, Block]]:
+    elements, explicit = sets.elements, set()
     for card in listed:
-        kind = {"ELEMENT": "ELSET", "NODE": "NSET"}.get(card.keyword, card.keyword)
-        if kind in sets and (name := card.options.get(kind)):
-            if card.keyword in sets:
-                ids = card.members(sets[kind])
-            else:
-                ids = by_line[card.line][0] if kind == "ELSET" else card.nodes()[:, 0].astype(int)
-            sets[kind][name.upper()] = np.append(sets[kind].get(name.upper(), ids[:0]), ids)
-            spelling.setdefault(name.upper(), name)
-        elif kind == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-            explicit.add(card.options.get("NAME", "").upper())
-            yield card.options.get("NAME", ""), _surface(card, cells, sets["ELSET"])
-    for name, members in sets["ELSET"].items():
-        parts = [replace(b, nodes=b.nodes[np.isin(ids, members)]) for ids, b in elements]
-        explicit |= {name for part in parts if part.dim < dim and len(part.nodes)}
-        yield spelling[name], parts
-    outer = _boundary(cells) if sets["NSET"] and cells else []
-    for name, members in sets["NSET"].items():
-        if name not in explicit:
-            yield (
-                spelling[name],
-                [replace(b, nodes=b.nodes[np.isin(b.nodes, members).all(axis=1)]) for b in outer],
-            )
+        if card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
+            name = card.options.get("NAME", "")
+            explicit.add(key := (name.upper(), card.in_part))
+            yield from ((key, name, block) for block in _surface(card, sets))
+    for key, members in sets.members["ELSET"].items():
+        for block in elements.select(members):
+            if block.dim < elements.dim and len(block.nodes):
+                explicit.add(key)
+            if block.dim == elements.dim or len(block.nodes):
+                yield key, sets.spelling[key[0]], block
+    for key, members in sets.members["NSET"].items():
+        if key not in explicit:
+            yield from ((key, sets.spelling[key[0]], b) for b in elements.spanned(members))
 
 
-def _surface(card: Card, cells: Elements, sets: dict[str, Indices]) -> list[Block]:
+def _surface(card: Card, sets: _Sets) -> Iterator[Block]:
     """A shell's sides, SPOS and SNEG, are no facets."""
     by_face: dict[int, list[Indices]] = {}
     for first, *rest in card.rows():
         if rest and (face := re.fullmatch(r"[SE]([1-6])", rest[0].upper())):
-            by_face.setdefault(int(face[1]) - 1, []).append(card.resolve(first, sets))
+            by_face.setdefault(int(face[1]) - 1, []).append(sets.resolve(card, first, "ELSET"))
         elif not rest:
             raise InputError(f"the surface on line {card.line} must name each face, such as S1")
-    return [
-        Block(
-            _FACES[b.shape][0], 1, b.nodes[np.isin(ids, np.concatenate(members))][:, corners], None
-        )
-        for ids, b in cells
-        for face, members in by_face.items()
-        for corners in _FACES[b.shape][1][face : face + 1]
-    ]
-
-
-def _boundary(cells: Elements) -> list[Block]:
-    shapes = {_FACES[block.shape][0] for _, block in cells}
-    if len(shapes) > 1:
-        return []
-    faces = [block.nodes[:, face] for _, block in cells for face in _FACES[block.shape][1]]
-    sides = np.concatenate(faces)
-    labels = label_sets(np.unique(sides, return_inverse=True)[1].reshape(sides.shape))
-    return [Block(shapes.pop(), 1, sides[np.bincount(labels)[labels] == 1], None)]
+    for number, members in by_face.items():
+        yield from sets.elements.faces(np.concatenate(members), number)

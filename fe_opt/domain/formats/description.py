@@ -15,6 +15,9 @@ DIMENSIONS = {
     "hexahedron": 3,
 }
 
+# The dimension, the number and the name of groups. Names and numbers may both be repeated.
+type Names = list[tuple[int, int, str]]
+
 
 @dataclass(frozen=True)
 class Block:
@@ -39,12 +42,12 @@ class Block:
 
 @dataclass(frozen=True)
 class Description:
-    """Nodes (any ids, three coordinates each), elements, and names by (dimension, group)."""
+    """Nodes (any ids, three coordinates each), elements, and the names of groups."""
 
     node_ids: Indices
     points: Array
     blocks: list[Block]
-    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    names: Names = field(default_factory=list)
 
 
 def label_sets(rows: Indices) -> Indices:

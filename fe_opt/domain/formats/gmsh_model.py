@@ -22,5 +22,5 @@ def describe(model: Any) -> Description:
         np.asarray(ids, dtype=np.int64),
         np.reshape(coordinates, (-1, 3)),
         blocks,
-        {group: name for group, name in names.items() if name},
+        [(*group, name) for group, name in names.items() if name],
     )

@@ -10,7 +10,7 @@ from fe_opt.errors import InputError
 from fe_opt.parallel import Array, Indices
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
-_USED = ("MeshFormat", "PhysicalNames", "Entities", "Nodes", "Elements")
+_USED = ("MeshFormat", "PhysicalNames", "Entities", "Nodes", "ParametricNodes", "Elements")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,11 @@ def split(content: bytes) -> dict[str, Section]:
         name = opening[1].decode()
         end = content.find(b"$End" + opening[1], opening.end())
         if end < 0:
-            raise InputError(f"the file is truncated: ${name} has no $End{name}")
+            is_last = not name.startswith("End") and not re.search(
+                rb"\n\$End\w+\s", content[opening.end() :]
+            )
+            cause = "the file is truncated" if is_last else "it is damaged"
+            raise InputError(f"{cause}: ${name} opens a section that is not closed")
         if name in sections and name in _USED:
             raise InputError(f"there is more than one ${name} section")
         line += content.count(b"\n", position, opening.end())

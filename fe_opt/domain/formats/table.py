@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from fe_opt.domain.formats.table_header import Header, find_header
 from fe_opt.domain.formats.table_numbers import to_numbers
-from fe_opt.domain.formats.text import unix_lines, without_byte_order_mark
+from fe_opt.domain.formats.text import unix_lines
 from fe_opt.errors import InputError
 from fe_opt.parallel import Array
 
@@ -47,7 +47,7 @@ def _decode(content: bytes) -> str:
         content = content.decode("utf-32", "replace").encode()
     elif b"\0" in content[:2]:
         content = content.decode("utf-16-le" if content[0] else "utf-16-be", "replace").encode()
-    content = unix_lines(without_byte_order_mark(content).replace(b"\r\r\n", b"\n"))
+    content = unix_lines(content.replace(b"\r\r\n", b"\n"))
     try:
         return content.decode().lstrip("\ufeff")
     except UnicodeDecodeError:

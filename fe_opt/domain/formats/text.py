@@ -1,9 +1,12 @@
-"""Numbers in text files, parsed by whole arrays and with line numbers for errors."""
+"""Text files, and the numbers in them, parsed by whole arrays and with line numbers for errors."""
 
-import codecs
+import gzip
 import re
 import unicodedata
 import warnings
+import zlib
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -11,14 +14,68 @@ from fe_opt.errors import InputError
 from fe_opt.parallel import Array, Indices
 
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
+# How a text in a wide encoding starts: with a byte-order mark, or with a letter of ASCII.
+_WIDE = {
+    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
+    rb"\xff\xfe|\xfe\xff": "utf-16",
+    rb"[\t-~]\0": "utf-16-le",
+    rb"\0[\t-~]": "utf-16-be",
+}
 _NOT_A_NUMBER = re.compile(rb"(?<!\S)(?![-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?(?!\S))\S+")
 
 
-def without_byte_order_mark(content: bytes) -> bytes:
-    """Drop the mark, and recode to UTF-8 if it announces UTF-16."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
+def load(path: Path) -> bytes:
+    """The content of a file, unpacked if it is gzipped, and in UTF-8 if it is in UTF-16 or 32."""
+    try:
+        if path.is_char_device():
+            raise InputError("it is a device, not a file")
+        content = path.read_bytes()
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except EOFError:
+        raise InputError("the file is truncated") from None
+    except (gzip.BadGzipFile, zlib.error):
+        raise InputError("its compressed data are damaged") from None
+    except OSError as error:
+        raise InputError((error.strerror or str(error)).lower()) from None
+    for start, encoding in _WIDE.items():
+        if re.match(start, content) and (
+            encoding == "utf-32" or b"\0\0\0" not in content.rstrip(b"\0")
+        ):
+            content = content.decode(encoding, "replace").encode()
+            break
+    content = re.sub(rb"\A(\xef\xbb\xbf)+", b"", content)
+    if not content or content.isspace():
+        raise InputError("the file is empty")
+    # Old editors end a text with Ctrl-Z, and a faulty transfer doubles its CRs.
+    return content if b"\0" in content else content.rstrip(b"\x1a").replace(b"\r\r\n", b"\n")
+
+
+def xml_root(content: bytes) -> ElementTree.Element:
+    """The tree of an XML document, whose declaration may name an encoding that it had before."""
+    try:
+        return ElementTree.fromstring(decode_name(content).lstrip())
+    except ElementTree.ParseError as error:
+        is_cut = error.code in (3, 5, 6, 20)  # expat's codes for an early end
+        raise InputError(
+            "the file is truncated" if is_cut else f"it is no valid XML ({error})"
+        ) from None
+
+
+def sections(content: bytes, keyword: bytes, comment: bytes) -> list[tuple[str, bytes, int]]:
+    """Each match of the `keyword` pattern, the text up to the next one, and its line."""
+    text = re.sub(comment, lambda match: b"\n" * match[0].count(b"\n"), unix_lines(content))
+    parts, line, found = re.split(keyword, text), 1, []
+    for before, name, body in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
+        line += before.count(b"\n")
+        found.append((name.decode(), body, line))
+    return found
+
+
+def miscounted(what: str, announced: int, found: int, is_last: bool) -> InputError:
+    """The error for a wrong count. Only the last part of a file can have been cut short."""
+    cause = "the file is truncated: " if is_last and found < announced else ""
+    held = f"holds {max(found, 0)}" if found != announced else "holds further numbers"
+    return InputError(f"{cause}{what} announces {announced} entries, and {held}")
 
 
 def unix_lines(text: bytes) -> bytes:

@@ -1,6 +1,6 @@
 """Cells in VTK's order of nodes, which XDMF, Abaqus and meshio share, and arrays that tag them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import dolfinx.cpp.io
@@ -8,10 +8,10 @@ import dolfinx.io.gmsh
 import dolfinx.mesh
 import numpy as np
 
-from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.description import Block, Description, Names
 from fe_opt.domain.formats.text import integers
 from fe_opt.errors import InputError, unknown
-from fe_opt.parallel import Indices
+from fe_opt.parallel import Array, Indices
 
 # By shape, the nodes of a cell of order 1 and of order 2.
 _NODES = {
@@ -24,14 +24,39 @@ _NODES = {
 }
 _USUAL_TAGS = ("gmsh:physical", "medit:ref", "CellEntityIds", "cell_tags", "facet_tags")
 
+REMEDY = "use complete elements of order 1 or 2, and no prisms, pyramids or polygons"
+# gmsh keeps its own order where a format has none for this cell.
+HEXAHEDRON_FROM_GMSH = [
+    *range(9),
+    11,
+    13,
+    9,
+    16,
+    18,
+    19,
+    17,
+    10,
+    12,
+    14,
+    15,
+    22,
+    23,
+    21,
+    24,
+    20,
+    25,
+    26,
+]
 
-def block(shape: str, nodes: Indices) -> Block:
-    """Elements of one shape, whose order is told by their number of nodes."""
+type Orders = Mapping[tuple[str, int], Sequence[int]]
+
+
+def block(shape: str, nodes: Indices, orders: Orders | None = None) -> Block:
+    """Elements of one shape. By shape and nodes, `orders` has the columns that give VTK's order."""
     if nodes.shape[1] not in _NODES.get(shape, ()):
-        raise InputError(
-            f"a {shape} of {nodes.shape[1]} nodes is not supported: use complete elements of order "
-            "1 or 2, and no prisms or pyramids"
-        )
+        size = f" of {nodes.shape[1]} nodes" * (shape in _NODES)
+        raise InputError(f"a {shape}{size} is not supported: {REMEDY}")
+    nodes = nodes[:, (orders or {}).get((shape, nodes.shape[1]), slice(None))]
     degree = 1 + _NODES[shape].index(nodes.shape[1])
     if degree == 2:
         kind = dolfinx.mesh.to_type(shape)
@@ -66,11 +91,15 @@ def with_tags(blocks: list[Block], array: np.ndarray) -> list[Block]:
     return [replace(each, groups=part) for each, part in zip(blocks, parts, strict=False)]
 
 
-def description(
-    points: np.ndarray, blocks: list[Block], names: dict[tuple[int, int], str]
-) -> Description:
+def description(points: np.ndarray, blocks: list[Block], names: Names) -> Description:
     """A mesh whose nodes are numbered from 0."""
+    points = padded(points)
+    return Description(np.arange(len(points)), points, blocks, names)
+
+
+def padded(points: np.ndarray) -> Array:
+    """The points with three coordinates each."""
     if points.ndim != 2 or points.shape[1] > 3:
         raise InputError("it holds no nodes with up to three coordinates")
-    padded = np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
-    return Description(np.arange(len(points)), padded, blocks, names)
+    with np.errstate(invalid="ignore"):  # A NaN is refused later, with its node.
+        return np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))

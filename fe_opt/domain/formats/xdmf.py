@@ -4,15 +4,15 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from fe_opt.domain.formats import vtk_order
 from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.hdf5 import in_words, stored
 from fe_opt.domain.formats.runs import leading_run
-from fe_opt.domain.formats.text import integers, numbers, unix_lines
+from fe_opt.domain.formats.text import integers, numbers, unix_lines, xml_root
 from fe_opt.errors import InputError, unknown
 from fe_opt.parallel import Indices
 
@@ -40,14 +40,20 @@ def recognises(content: bytes) -> bool:
 
 def read(path: Path, content: bytes, tags: str | None) -> Description:
     """The mesh, with the whole numbers on the cells of any grid as tags."""
-    try:
-        root = ElementTree.fromstring(content.lstrip())
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise InputError(f"it is truncated, or no valid XML ({error})") from None
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology/DataItem") is not None]
-    geometries = [each for grid in grids for each in grid.findall("Geometry/DataItem")]
-    if len(geometries) != 1:
-        raise InputError(f"it holds {len(geometries)} meshes, not one")
+    root = xml_root(content)
+    outside_grids = [c for each in root.iter() if each.find("Topology") is None for c in each]
+    if (
+        any(each.get("href") for each in outside_grids)
+        or root.find(".//*[@BaseOffset='1']") is not None
+    ):
+        raise InputError("included files and BaseOffset are not supported: write one plain file")
+    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
+    meshes = [each for grid in grids for each in grid.findall("Geometry[DataItem]")]
+    if len(meshes) != 1:
+        raise InputError(f"it holds {len(meshes)} meshes, not one")
+    grids = [grid for grid in grids if grid.find("Topology/DataItem") is not None]
+    if len(geometries := meshes[0].findall("DataItem")) != 1 or not grids:
+        raise InputError("structured grids and separate axes are not supported: write XY or XYZ")
     points = _values(geometries[0], path).astype(float)
     cells = [_cells(grid, path) for grid in grids]
     data = [
@@ -60,11 +66,12 @@ def read(path: Path, content: bytes, tags: str | None) -> Description:
         raise InputError(unknown("array of tags", tags, names))
     tagged = []
     for dims in {frozenset(block.dim for block in blocks) for blocks in cells}:
-        found = {name: (b, values) for b, name, values in data if {each.dim for each in b} == dims}
-        arrays = {name: values for name, (_, values) in found.items()}
-        if name := vtk_order.tag_array(arrays, tags if tags in arrays else None):
-            tagged += vtk_order.with_tags(*found[name])
-    return vtk_order.description(points, cells[0] + tagged, {})
+        found = [each for each in data if {block.dim for block in each[0]} == dims]
+        arrays = {name: values for _, name, values in found}
+        chosen = vtk_order.tag_array(arrays, tags if tags in arrays else None)
+        for blocks, name, values in found:
+            tagged += vtk_order.with_tags(blocks, values) if name == chosen else []
+    return vtk_order.description(points, [b for blocks in cells for b in blocks] + tagged, [])
 
 
 def _cells(grid: Element, path: Path) -> list[Block]:
@@ -79,10 +86,12 @@ def _cells(grid: Element, path: Path) -> list[Block]:
 
 def _mixed(values: Indices) -> Iterator[Block]:
     while len(values):
-        shape, heading, size = _MIXED.get(int(values[0]), ("", 0, len(values) + 1))
+        if values[0] not in _MIXED:
+            raise InputError(f"cells of type {values[0]} are not supported: {vtk_order.REMEDY}")
+        shape, heading, size = _MIXED[int(values[0])]
         if heading + size > len(values):
-            raise InputError(f"a cell of type {values[0]} is truncated, or not supported")
-        run = leading_run(values, heading + size, heading)
+            raise InputError("its last cell lacks nodes")
+        run = leading_run(values, heading + size, [*range(heading)])
         yield vtk_order.block(shape, run[:, heading:])
         values = values[run.size :]
 
@@ -106,11 +115,7 @@ def _dataset(path: Path, file: str, name: str) -> np.ndarray:
 
     try:
         with h5py.File(path.parent / file, "r") as data:
-            # Data that are announced but not there would be read as zeros.
-            if data[name].nbytes > 2000 * data[name].id.get_storage_size():
-                raise OSError(
-                    f"{name} announces the shape {data[name].shape}, and is all but empty"
-                )
-            return np.atleast_1d(data[name][()])
-    except (OSError, KeyError, AttributeError, RuntimeError, ValueError) as error:
-        raise InputError(f"its data in {file} are missing or damaged ({error})") from None
+            return stored(data[name])
+    except (OSError, KeyError, AttributeError, RuntimeError, ValueError, TypeError) as error:
+        cause = in_words(error) if (path.parent / file).exists() else "no such file"
+        raise InputError(f"its data in {file} are missing or damaged ({cause})") from None
