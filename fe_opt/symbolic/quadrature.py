@@ -115,7 +115,9 @@ def rule_to_keep_apart(integral: ufl.Integral, form: ufl.Form) -> str | None:
 
 def is_macro(element: basix.ufl._ElementBase) -> bool:
     """Whether an element is a polynomial only on parts of the cell."""
-    return bool(element.polyset_type != basix.PolysetType.standard)
+    if element.sub_elements:
+        return any(map(is_macro, element.sub_elements))
+    return not element.is_quadrature and element.polyset_type != basix.PolysetType.standard
 
 
 def _has_macro_argument(integral: ufl.Integral) -> bool:
