@@ -45,7 +45,8 @@ class Callbacks:
                 solve()
         except PETSc.Error as error:
             # petsc4py gives as the cause what an unguarded callback has raised.
-            self.failure = self.failure or error.__cause__
+            if not isinstance(error.__cause__, PETSc.Error):
+                self.failure = self.failure or error.__cause__
             if self.failure is None:
                 raise ConvergenceError(f"PETSc stopped: {message_of(error)}") from error
         if self.failure is not None:
