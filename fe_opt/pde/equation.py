@@ -184,7 +184,7 @@ class Equation:
             system = System(self._comm, residual, linearise)
             if self._is_differenced:
                 self._place(guess)
-                exact = self._jacobian.factorised().plain
+                exact = self._jacobian.factorised().plain.matrix
                 differences = Differences(residual, exact, self._setting, callbacks)
                 system = replace(system, linearise=differences.linearise)
             x, report = newton.solve(system, guess)
@@ -193,7 +193,8 @@ class Equation:
     def _meet_conditions(self, start: Array, prescribed: Array) -> tuple[Array, int]:
         """A guess with the Dirichlet values, and the number of Newton steps that it took.
 
-        Writing them in leaves a jump, which can fold cells; a linear step spreads it out.
+        Writing them in leaves a jump, which can fold cells; a linear step spreads it out. That is
+        taken if it helps any of the equations, and does no great harm to the others.
         """
         free = self.residual.free
         written = np.where(free, start, prescribed)
@@ -206,8 +207,11 @@ class Equation:
             return written, 0
         units = self._jacobian.factorised().plain.matrix.units
         merit = units.merit(units.reach(units.fields.largest(np.abs(written) + np.abs(stepped))))
-        plain, spread = (merit(self._residual_at(x)) for x in (written, stepped))
-        return (stepped, 1) if np.isfinite(spread) and not plain <= spread else (written, 0)
+        plain, spread = (self._residual_at(x) for x in (written, stepped))
+        if not np.isfinite(merit(spread)) or merit(spread) > 1e3 * merit(plain):
+            return written, 0
+        is_worse = (units.fields.sums(plain**2) <= units.fields.sums(spread**2)).all()
+        return (written, 0) if is_worse else (stepped, 1)
 
     def _residual_at(self, x: Array) -> Array:
         self._place(x)

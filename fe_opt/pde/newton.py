@@ -81,7 +81,6 @@ class _Run:
         self._guess, self._callbacks = guess, Callbacks()
         self._norms: list[float] = []
         self._step: Step | None = None
-        self._floors: Array | None = None
         # What the line search has found: the residual at its end, and perhaps the solution.
         self._found: Array | None = None
         self._solution: Array | None = None
@@ -94,7 +93,7 @@ class _Run:
             self._configure(snes, x)
             self._callbacks.run(lambda: snes.solve(None, x))
             reason, iterations = snes.getConvergedReason(), snes.getIterationNumber()
-        if reason in _STALLED and self._step is not None and self._step.is_noise:
+        if reason in _STALLED and self._step is not None and self._step.is_noise():
             self._solution = self._step.x
         elif reason < 0:
             raise ConvergenceError(self._explain(reason, iterations))
@@ -125,10 +124,9 @@ class _Run:
 
     def _correct(self, value: Array) -> Array:
         """The Newton correction. Our line search shortens it here, and SNES takes all of that."""
-        correction, x = self._jacobian.solve(value), self._x.array_r.copy()
-        if self._floors is None:
-            self._floors = np.zeros(self._jacobian.units.fields.count)
-        self._step = Step(self._system.residual, self._jacobian, x, value, correction, self._floors)
+        x = self._x.array_r.copy()
+        self._step = Step(self._system.residual, self._jacobian, x, value, self._step)
+        correction = self._step.correction
         if not self._newton.has_own_search:
             return correction
         outcome = self._step.search()

@@ -3,6 +3,8 @@
 Fields meet only as ratios to their own sizes, and equations as ratios to their own terms.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -34,10 +36,7 @@ class Linearisation:
 
 
 class Step:
-    """From x, where the residual is `value`, along −`correction`. Every method is collective.
-
-    `floors` has the least size of each field, which is zero unless its round-off has been seen.
-    """
+    """From x, where the residual is `value`, along minus `correction`. Every method is collective."""
 
     def __init__(
         self,
@@ -45,18 +44,21 @@ class Step:
         jacobian: Linearisation,
         x: Array,
         value: Array,
-        correction: Array,
-        floors: Array,
+        last: Step | None,
     ) -> None:
         self._residual, self._jacobian, self._units = residual, jacobian, jacobian.units
-        self._fields, self._floors = jacobian.units.fields, floors
-        self.x, self._value, self._correction = x, value, correction
-        self._moves = self._fields.largest(correction)
+        self._fields = fields = jacobian.units.fields
+        self.x, self._value, self.correction = x, value, jacobian.solve(value)
+        self._moves = fields.largest(self.correction)
+        # The least size of each field, which is zero unless its round-off has been seen.
+        self._floors: Array = last._floors if last else np.zeros(fields.count)
+        # The longest move but for the first, which may only have added an offset.
+        self._longest: Array = np.maximum(last._longest, self._moves) if last else 0 * self._moves
         self._simplified: tuple[Array, Array] | None = None
         self._weigh()
 
     def _weigh(self) -> None:
-        sizes = np.maximum(self._sizes(self.x), self._fields.largest(self.x - self._correction))
+        sizes = np.maximum(self._sizes(self.x), self._fields.largest(self.x - self.correction))
         self._reach = self._units.reach(sizes)
         self._merit = self._units.merit(self._reach)
 
@@ -74,10 +76,16 @@ class Step:
             self._simplified = (value, self._jacobian.solve(value))
         return self._simplified[1]
 
-    @property
+    def _is_within(self, share: float) -> bool:
+        return bool((self._moves <= share * self._scales(self.x)).all())
+
     def is_noise(self) -> bool:
         """Whether a line search may have failed by round-off alone."""
-        return bool(ratio(self._moves, self._scales(self.x)).max() <= _NOISE)
+        if not self._is_within(_NOISE):
+            return False
+        return self._merit(self._residual(self.x - self.correction)) <= 30 * self._merit(
+            self._value
+        )
 
     def solution(self, x: Array, value: Array) -> Array | None:
         """The solution, if the point that the step has reached is within round-off of it."""
@@ -112,7 +120,9 @@ class Step:
             x, before, moved = x - correction, moves, 0.0
             value = self._residual(x)
         left = moves * ratio(moves, np.maximum(before - moves, 0.0) + (moves == 0))
-        contracts = (moves <= _SMALL * scales) & (left <= _LEFT * scales)
+        # Damped, lagged or at a multiple root, it contracts too slowly to reach the last digits.
+        slow = 10 * _SMALL * np.minimum(self._longest, scales) * (before <= 10 * _SMALL * scales)
+        contracts = (left <= slow) | (moves <= _SMALL * scales) & (left <= _LEFT * scales)
         if contracts.all() or self._is_round_off(x, value, correction, ~contracts):
             return x - correction
         return None
@@ -126,11 +136,11 @@ class Step:
             return False
         lengths = np.maximum(_AMPLIFIED * moves, 10 * _TINY * reach)
         change = fields.spread(ratio(lengths * (chosen & (moves > 0)), moves)) * correction
-        expected, seen = (
-            fields.largest(units.backward_errors(each, reach))
-            for each in (self._jacobian.apply(change), self._residual(x - change) - value)
+        expected = fields.largest(self._jacobian.apply(change))
+        seen = fields.largest(self._residual(x - change) - value)
+        return bool(
+            (seen >= 0.1 * expected - _ROUND_OFF * fields.largest(units.terms(reach))).all()
         )
-        return bool((seen >= 0.01 * expected - 10 * _ROUND_OFF).all())
 
     def search(self) -> tuple[float, Array, Array | None] | None:
         """A step length, the residual there, and the solution if it is near; or None.
@@ -141,28 +151,29 @@ class Step:
         length, start = 1.0, self._merit(self._value)
         shortest = max(float(ratio(1e-15, ratio(self._moves, self._reach).max())), 1e-14)
         while length == 1 or length >= shortest:
-            x = self.x - length * self._correction
+            x = self.x - length * self.correction
             value = self._residual(x)
             if length == 1 and (solution := self.solution(x, value)) is not None:
                 return length, value, solution
             rise = float(ratio(self._merit(value), start))
+            if length == 1 and 0.3 < rise < 30 and self._find_noise():
+                return self.search()
             if rise < 1 - 1e-4 * length or (np.isfinite(rise) and self._is_nearer(value, length)):
                 return length, value, None
             # The least of a parabola through the squares.
             guess = length / (rise * rise - 1 + 2 * length) if np.isfinite(rise) else 0.5
             length *= min(max(guess, 0.1), 0.5)
         if self._find_noise():
-            self._weigh()
             return self.search()
         # A Jacobian that is far too steep gives steps that are lost in the last digits of x.
-        for length in (_AMPLIFIED, _AMPLIFIED**2, _AMPLIFIED**3) * self.is_noise:
-            value = self._residual(self.x - length * self._correction)
+        for length in (_AMPLIFIED, _AMPLIFIED**2, _AMPLIFIED**3) * self._is_within(_NOISE):
+            value = self._residual(self.x - length * self.correction)
             if self._merit(value) < (1 - 1e-4) * start:
                 return length, value, None
         return None
 
     def _is_nearer(self, value: Array, length: float) -> bool:
-        if length < 1 and self.is_noise:
+        if length < 1 and self._is_within(_NOISE):
             return False  # With two tests to choose from, noise would always pass one.
         try:
             after = self._next_correction(value)
@@ -171,23 +182,42 @@ class Step:
         weights = self._fields.spread(ratio(self._reach > 0, self._reach))
         comm = self._fields.comm
         return norm(comm, weights * after) < (1 - length / 2) * norm(
-            comm, weights * self._correction
+            comm, weights * self.correction
         )
 
     def _find_noise(self) -> bool:
-        """Raise the floors of fields whose own equations are linear at large, yet rough.
+        """Raise the floors of the fields whose corrections are noise, and say if there are any.
 
         That is round-off from terms which the Jacobian does not show, as in (300 + u)⁴ − 300⁴.
         """
-        fields, merit, found = self._fields, self._merit, False
-        for number in np.flatnonzero((self._moves > _TINY * self._reach) & (self._floors == 0)):
-            own = fields.numbers == number
-            change = own * self._correction
-            expected, far = own * self._jacobian.apply(change), self.x - _AMPLIFIED * change
-            there = own * self._residual(far)
-            slope = (own * self._value - there) / _AMPLIFIED
-            if not merit(slope - expected) < 0.01 * merit(expected):
-                continue
-            if merit(there - own * self._residual(far - change) - slope) > 0.05 * merit(expected):
-                self._floors[number], found = 10 * self._moves[number] / _TINY, True
-        return found
+        fields = self._fields
+        suspects = (self._moves > _TINY * self._reach) & (self._floors == 0)
+        groups = list(np.eye(fields.count, dtype=bool)[suspects])
+        if fields.count > 1 and suspects.any() and self._is_within(1 / _AMPLIFIED):
+            groups.insert(0, np.ones(fields.count, dtype=bool))
+        for group in groups:
+            if self._is_rough(fields.spread(group)):
+                self._floors[group] = np.maximum(self._floors, 10 * self._moves / _TINY)[group]
+                self._weigh()
+                return True
+        return False
+
+    def _is_rough(self, own: Flags) -> bool:
+        """Whether some equations are linear at large, but not over this step or a shorter one.
+
+        That is tried far off, where there is no longer the jump that may be in Newton's way.
+        """
+
+        def size(residual: Array) -> float:
+            """Row by row, or the round-off of a penalty would speak for all."""
+            return norm(self._fields.comm, self._units.backward_errors(residual, self._reach))
+
+        change = own * self.correction
+        expected, far = own * self._jacobian.apply(change), self.x - _AMPLIFIED * change
+        there = self._residual(far)
+        slope = own * (self._value - there) / _AMPLIFIED
+        return size(slope - expected) < 0.01 * size(expected) and all(
+            size(own * (there - self._residual(far - share * change)) / share - slope)
+            > 0.05 * size(expected)
+            for share in (1.0, 1e-3)
+        )

@@ -269,6 +269,22 @@ def test_a_field_that_is_lost_in_the_round_off_of_its_own_equation():
     assert distance(w.x.array.reshape(-1, 2), [0.0, 2.0]) < 1e-11
 
 
+@pytest.mark.parametrize("jacobian", ["assembled", "finite-difference"])
+def test_newton_stops_at_the_noise_of_a_hidden_offset(jacobian):
+    p = scalar_problem()
+    load = fem.Constant(p.mesh, 1e-11)
+    F = p.laplace + (ufl.exp(p.u) - 1 - load) * p.v * dx
+    assert fo.PDE(F, p.u, jacobian=jacobian).solve().iterations <= 4
+    assert distance(p.u.x.array, 1e-11) < 1e-15
+
+
+def test_slow_contraction_ends_within_the_default_limit():
+    p = scalar_problem(2)
+    p.u.x.array[:] = 2.0
+    fo.PDE((p.u - 1) ** 3 * p.v * dx, p.u).solve()
+    assert distance(p.u.x.array, 1.0) < 1e-7
+
+
 def test_a_jump_across_zero_is_not_taken_for_round_off():
     p = scalar_problem()
     p.u.x.array[:] = 0.3
