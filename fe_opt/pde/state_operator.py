@@ -3,12 +3,14 @@
 That matrix is A on the free dofs plus a diagonal, which keeps any symmetry of A.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -21,7 +23,8 @@ from fe_opt.algebra.variables import Layout
 from fe_opt.algebra.workspace import Watch
 from fe_opt.parallel import Array, Flags, Indices
 from fe_opt.pde.residual import Residual
-from fe_opt.symbolic.derivatives import differentiate, is_zero
+from fe_opt.symbolic.derivatives import differentiate, is_zero, substitute
+from fe_opt.symbolic.structure import arguments
 
 
 class AssembledOperator:
@@ -129,7 +132,7 @@ class MatrixFreeOperator:
         options = {**workspace.form_compiler_options, "part": "diagonal"}
         diagonal_only = replace(workspace.fork(), form_compiler_options=options)
         self._diagonals = {
-            state: Vector(diagonal_only, block.form)
+            state: Vector(diagonal_only, _within_fields(block.form, state.function_space))
             for state, form in zip(states, residual.forms, strict=True)
             if (block := form.jacobian(state))
         }
@@ -162,6 +165,33 @@ class MatrixFreeOperator:
         own = self._residual.layout.join({s: v.array() for s, v in self._diagonals.items()})
         free, comm = self._residual.free, self._residual.layout.comm
         return _Shell(self.apply, self.apply_transposed, free, diagonal, own, comm).as_mat()
+
+
+def _within_fields(form: ufl.Form, space: fem.FunctionSpace) -> ufl.Form:
+    """Without the terms between the components of a vector in a mixed space.
+
+    FFCx adds those to the diagonal, although they may be in other units.
+    """
+    groups = _component_groups(space, 0)
+    if not space.ufl_element().is_mixed or len(groups) == space.num_sub_spaces:
+        return form
+
+    def only(argument: ufl.Argument, group: range) -> ufl.core.expr.Expr:
+        return ufl.as_vector([argument[i] if i in group else 0 for i in range(len(argument))])
+
+    parts = [substitute(form, {a: only(a, group) for a in arguments(form)}) for group in groups]
+    return sum(parts)
+
+
+def _component_groups(space: fem.FunctionSpace, first: int) -> list[range]:
+    """The components of a space's value that have dofs of their own."""
+    size = math.prod(space.value_shape)
+    if not space.ufl_element().is_mixed and space.num_sub_spaces != size:
+        return [range(first, first + size)]
+    groups: list[range] = []
+    for index in range(space.num_sub_spaces):
+        groups += _component_groups(space.sub(index), groups[-1].stop if groups else first)
+    return groups
 
 
 @dataclass
