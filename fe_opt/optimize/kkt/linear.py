@@ -51,7 +51,6 @@ class LinearSolver:
             choices = _factorisations(system, options)
         self._choices = list(map(Prefixed, choices))
         self._may_scale = not solver_choice.is_absolute(options)
-        self._fields = system.fields
 
     def solve(self, matrix: PETSc.Mat, shift: Array, fixed: Flags, load: Array) -> Array | None:
         """Solve with Hessian + diag(shift) for the unknowns that are not `fixed`.
@@ -116,11 +115,11 @@ class LinearSolver:
             return np.where(fixed, v, system.apply(~fixed * v) + shift * v)
 
         if system.is_explicit:
-            units = Equilibration.of_matrix(explicit, self._fields, ~fixed)
+            units = Equilibration.of_matrix(explicit, system.fields, ~fixed)
         else:
-            units = Equilibration.of_action(apply, self._fields, ~fixed)
+            units = Equilibration.of_action(apply, system.fields, ~fixed)
         exponents = units.powers_of_two(is_symmetric=True)[0] * self._may_scale
-        factors: Array = np.where(fixed, 1.0, self._fields.spread(np.ldexp(1.0, exponents)))
+        factors: Array = np.where(fixed, 1.0, system.fields.spread(np.ldexp(1.0, exponents)))
         scale(explicit, factors, factors)
         if self._is_split and not system.is_quadratic:
             # The PDE's curvature can make the blocks indefinite, which MINRES cannot bear.
