@@ -21,7 +21,7 @@ from fe_opt.algebra.solver_choice import (
 from fe_opt.algebra.sparse import through
 from fe_opt.errors import ConvergenceError, OutOfMemoryError
 from fe_opt.interrupts import heed_signals
-from fe_opt.parallel import Array, Flags, largest
+from fe_opt.parallel import Array, Flags, largest, norm, total
 
 _SINGULAR = (
     "the matrix is singular. Usually a Dirichlet condition is missing, a constant or a pressure "
@@ -172,10 +172,13 @@ class Attempts:
     def _look_for_constants(self) -> None:
         """An extra iterative solve is too dear, so look only for the commonest null vectors."""
         units, fields = self._units, self._fields
-        for number in np.flatnonzero(fields.largest(units.free.astype(float))):
-            image = self._matrix.apply(units.free * (fields.numbers == number) * 1.0)
-            if largest(self._comm, units.weights * image) * units.columns[number] <= 1e-14:
-                raise _Failure(_SINGULAR)
+        counts = fields.sums(units.free.astype(float))
+        sizes = units.free * fields.spread(units.columns)
+        constants = (sizes * (fields.numbers == number) for number in np.flatnonzero(counts))
+        images = np.array([units.weights * self._matrix.apply(each) for each in constants])
+        weakest = np.linalg.eigh(total(self._comm, np.einsum("fi,gi->fg", images, images)))[1][:, 0]
+        if norm(self._comm, np.einsum("f,fi->i", weakest, images)) <= 1e-14 * counts.sum() ** 0.5:
+            raise _Failure(_SINGULAR)
 
     def _accurate(self, b: Array, transposed: bool) -> Array:
         """A solution that meets each equation, also those that are small beside the others."""

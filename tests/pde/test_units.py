@@ -112,7 +112,7 @@ def check_in_all_units(build):
         assert each["linear_iterations"] == pytest.approx(counts[0]["linear_iterations"], rel=0.3)
 
 
-@pytest.mark.parametrize("solver", ["direct", "fieldsplit", "differences"])
+@pytest.mark.parametrize("solver", ["direct", "fieldsplit", "matrix-free", "differences"])
 def test_a_saddle_point_with_a_field_that_is_zero(solver):
     check_in_all_units(lambda seed: channel(seed, **SOLVERS[solver]))
 
@@ -152,6 +152,28 @@ def test_a_null_space_and_its_checks():
             channel(seed, nullspace=True).pde.solve()
         with pytest.warns(UserWarning, match="not compatible"):
             channel(seed, closed=True, leak=0.05, nullspace=True).pde.solve()
+
+
+def test_rigid_motions_as_a_null_space_of_a_stretched_body():
+    for seed in SEEDS:
+        grid, length, modulus = in_units(seed, 1)
+        V = lagrange(grid, shape=(2,))
+        u, v, x = field(V), ufl.TestFunction(V), ufl.SpatialCoordinate(grid)
+        F = inner(ufl.sym(grad(u)), grad(v)) * dx - dot(ufl.FacetNormal(grid), v) * ufl.ds
+        fo.PDE(modulus * F, u, nullspace=[V, ufl.perp(x)]).solve()
+        assert deviation(u / length, x / length - ufl.as_vector([0.5, 0.5]), length) < 1e-12
+
+
+@pytest.mark.parametrize("solver", ["direct", "gmres"])
+def test_an_exchange_that_leaves_the_sum_open_is_singular(solver):
+    for seed in SEEDS:
+        grid, length, first, second, factor = in_units(seed, 3)
+        W = lagrange(grid, shape=(2,))
+        w, (a, b), x = field(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(grid)[0] / length
+        u, v = ufl.as_vector([w[0] / first, w[1] / second]), ufl.as_vector([a, factor * b])
+        F = length**2 * inner(grad(u), grad(v)) + (u[0] - u[1] - x) * (v[0] - v[1])
+        with pytest.raises(fo.ConvergenceError, match="singular"):
+            fo.PDE(F * dx, w, **SOLVERS[solver]).solve()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
