@@ -8,7 +8,7 @@ from fe_opt.algebra.garbage import empty_queue
 from fe_opt.algebra.scaled_matrix import ScaledMatrix
 from fe_opt.algebra.scales import Fields
 from fe_opt.algebra.solver_choice import Traits, is_absolute
-from fe_opt.parallel import Array, anywhere
+from fe_opt.parallel import Array
 
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "ksp_max_it")
 
@@ -45,7 +45,7 @@ class LinearSolver:
             ranks=self._comm.size,
             dimension=setting.dimension,
             symmetric=matrix.is_symmetric,
-            positive_diagonal=not anywhere(self._comm, (matrix.diagonal <= 0).any()),
+            positive_diagonal=matrix.has_positive_diagonal,
             single_lagrange_field=setting.single_lagrange_field,
             solves=self._solves,
             matrix_free=matrix.is_matrix_free,

@@ -27,29 +27,31 @@ class ScaledMatrix:
         self.is_matrix_free = mat.getType() == PETSc.Mat.Type.PYTHON
         self.left: Array | float = 1.0
         self.right: Array | float = 1.0
-        self.diagonal = mat.getDiagonal().array_r.copy()
+        diagonal = mat.getDiagonal().array_r.copy()
+        self.has_positive_diagonal = not anywhere(fields.comm, (diagonal <= 0).any())
         if not np.isfinite(fields.largest(self.apply(np.ones(len(free))))).all():
             raise ConvergenceError("The Jacobian holds NaN or infinite entries")
         if self.is_matrix_free:
             self.units = Equilibration.of_action(self.apply, fields, free)
         else:
             self.units = Equilibration.of_matrix(mat, fields, free)
-        self.is_symmetric = self._looks_symmetric(fields.spread(self.units.columns))
+        self.is_symmetric = self._looks_symmetric(diagonal)
         self._exponents = (np.zeros(fields.count, dtype=int),) * 2
         self._subsystems = self.units.subsystems()
         self._is_scaled = may_scale
         if may_scale:
             self._exponents = self.units.powers_of_two(self.is_symmetric)
-            left, self.right = (fields.spread(np.ldexp(1.0, each)) for each in self._exponents)
-            self.left = np.where(free, left, 1 / self.right)
+            left, right = (np.ldexp(1.0, each) for each in self._exponents)
+            self.right = fields.spread(right) if fields.count > 1 else float(right[0])
+            self.left = np.where(free, fields.spread(left), 1 / self.right)
             scale(mat, self.left, self.right)
 
-    def _looks_symmetric(self, sizes: Array) -> bool:
+    def _looks_symmetric(self, diagonal: Array) -> bool:
         """A test on the numbers also finds symmetry that the form hides, or holds only for now."""
-        comm = self.units.fields.comm
+        comm, sizes = self.units.fields.comm, self.units.fields.spread(self.units.columns)
         probe = sizes * np.random.default_rng(comm.rank).uniform(1, 2, (2, len(sizes)))
         image = self.apply(probe[0])
-        terms = np.abs(image) + np.abs(self.apply(probe[1])) + np.abs(self.diagonal) * sizes
+        terms = np.abs(image) + np.abs(self.apply(probe[1])) + np.abs(diagonal) * sizes
         skew = np.abs(image - self.apply(probe[0], transposed=True)) > 1e-13 * terms
         return not anywhere(comm, skew.any())
 

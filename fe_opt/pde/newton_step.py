@@ -36,7 +36,7 @@ class Linearisation:
 
 
 class Step:
-    """From x, where the residual is `value`, along minus `correction`. Every method is collective."""
+    """From x, where the residual is `value`, against `correction`. Methods are collective."""
 
     def __init__(
         self,
