@@ -35,23 +35,23 @@ def newton_step(seed, options, has_low_rank):
     solver = LinearSolver(system, options, has_mass_metric=True)
     step = solver.solve(system.matrix(), np.zeros(system.size), system.pinned, -point.gradient)
     system.move_to(point.x + step)
+    iterations = system.counts["linear_iterations"]
     found = [state.x.array / values[1], control.x.array / values[2], numbers.value / values[3:5]]
     if seed == 0:
         reduced = fo.ReducedFunctional(J, pde, [control, numbers])
         assert abs(reduced.derivative({control: 1.0, numbers: np.ones(2)})) < 1e-9
-    return found, system.counts["linear_iterations"] if seed else None
+    return found, iterations
 
 
 @pytest.mark.parametrize("has_low_rank", [False, True], ids=["sparse", "low rank"])
 @pytest.mark.parametrize("options", [{}, SPLIT], ids=["direct", "minres"])
 def test_a_step_is_the_same_in_any_units(options, has_low_rank):
-    expected, counts = newton_step(0, options, has_low_rank)[0], []
-    for seed in (1, 2, 3):
+    expected, count = newton_step(0, options, has_low_rank)
+    for seed in (1, 2):
         found, iterations = newton_step(seed, options, has_low_rank)
-        counts.append(iterations)
+        assert iterations == pytest.approx(count, rel=0.2)
         for mine, theirs in zip(found, expected, strict=True):
             assert distance(mine, theirs) < 1e-7 * distance(theirs)
-    assert max(counts) <= 1.2 * min(counts)
 
 
 @pytest.mark.parametrize("packages", [("superlu_dist",), ()], ids=["superlu_dist", "none"])

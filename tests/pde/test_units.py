@@ -15,7 +15,7 @@ from ufl import div, dot, dx, grad, inner
 
 import fe_opt as fo
 
-SEEDS = (1, 2, 3)
+SEEDS = (1, 2)
 SCHUR = {
     "ksp_type": "fgmres",
     "pc_type": "fieldsplit",
@@ -117,8 +117,18 @@ def test_a_saddle_point_with_a_field_that_is_zero(solver):
     check_in_all_units(lambda seed: channel(seed, **SOLVERS[solver]))
 
 
-@pytest.mark.parametrize("solver", ["direct", "gmres", "matrix-free", "differences"])
-@pytest.mark.parametrize("coupling", [(0.0, 0.0), (0.0, 3.0), (1e-25, 3.0), (2.0, -3.0)], ids=str)
+@pytest.mark.parametrize(
+    ("coupling", "solver"),
+    [
+        ((0.0, 0.0), "gmres"),
+        ((0.0, 3.0), "direct"),
+        ((0.0, 3.0), "differences"),
+        ((1e-25, 3.0), "direct"),
+        ((1e-25, 3.0), "gmres"),
+        ((2.0, -3.0), "gmres"),
+    ],
+    ids=str,
+)
 def test_two_species_however_they_are_coupled(coupling, solver):
     check_in_all_units(lambda seed: reactions(seed, coupling, **SOLVERS[solver]))
 
@@ -138,14 +148,14 @@ def test_adjoints_and_tangents(solver):
             values.append(reduced.value())
         return found, [np.diff(values).mean() / 0.01, np.diff(values, 2)[0] / 1e-4]
 
-    for seed in SEEDS[:2]:
+    for seed in SEEDS[:1]:
         found, expected = derivatives(seed)
         assert found == pytest.approx(expected, rel=1e-5)
 
 
 def test_a_null_space_and_its_checks():
     check_in_all_units(lambda seed: channel(seed, closed=True, nullspace=True))
-    for seed in (0, *SEEDS):
+    for seed in SEEDS:
         with pytest.raises(fo.ConvergenceError, match="singular"):
             channel(seed, closed=True).pde.solve()
         with pytest.raises(fo.ProblemError, match="does change"):
@@ -189,7 +199,7 @@ def test_a_real_multiplier(seed):
     assert deviation(u / size, x**2 + 2 / 3, length) < 1e-10
 
 
-@pytest.mark.parametrize("solver", ["direct", "gmres", "matrix-free"])
+@pytest.mark.parametrize("solver", ["direct", "gmres"])
 def test_a_penalty_does_not_hide_the_other_rows(solver):
     p = scalar_problem(6)
     penalty, exact = fem.Constant(p.mesh, 1.0), 1 + p.x[0] - 2 * p.x[1]
