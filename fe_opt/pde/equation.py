@@ -177,7 +177,7 @@ class Equation:
                 return call
 
             solve = at_point(factorised.solver.solve)
-            return Linearisation(at_point(matrix.apply), solve, matrix.units)
+            return Linearisation(at_point(factorised.apply), solve, matrix.units)
 
         guess, steps = self._meet_conditions(start, prescribed)
         with Callbacks() as callbacks:

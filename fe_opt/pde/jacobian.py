@@ -26,6 +26,11 @@ class Factorised:
     mat: PETSc.Mat
     plain: LinearSolver
     solver: LinearSolver | BorderedSolver
+    springs: Array | float
+
+    def apply(self, x: Array) -> Array:
+        """The unscaled matrix, without the springs of a null space, times x."""
+        return self.plain.matrix.apply(x) - self.springs * x
 
 
 class Jacobian:
@@ -62,17 +67,15 @@ class Jacobian:
                 return entry
         old = self._factorised.pop(0) if len(self._factorised) == self._kept else None
         border = self._nullspace.border() if self._nullspace else None
-        diagonal = (~self._free).astype(float)
-        if border:
-            diagonal += border.springs(self.apply_free, self.probed_units(afresh=True))
-        mat = self._operator.constrained(diagonal, old and old.mat)
+        springs = border.springs(self.apply_free, self.probed_units(afresh=True)) if border else 0.0
+        mat = self._operator.constrained((~self._free).astype(float) + springs, old and old.mat)
         if old and old.mat is mat:
             plain = old.plain
             plain.update()
         else:
             plain = LinearSolver(mat, self._setting_now())
         solver = BorderedSolver(plain, border) if border else plain
-        self._factorised.append(Factorised(now, mat, plain, solver))
+        self._factorised.append(Factorised(now, mat, plain, solver, springs))
         return self._factorised[-1]
 
     def _setting_now(self) -> Setting:

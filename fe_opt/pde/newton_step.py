@@ -83,9 +83,8 @@ class Step:
         """Whether a line search may have failed by round-off alone."""
         if not self._is_within(_NOISE):
             return False
-        return self._merit(self._residual(self.x - self.correction)) <= 30 * self._merit(
-            self._value
-        )
+        after = self._residual(self.x - self.correction)
+        return self._merit(after) <= 30 * self._merit(self._value)
 
     def solution(self, x: Array, value: Array) -> Array | None:
         """The solution, if the point that the step has reached is within round-off of it."""
@@ -138,9 +137,8 @@ class Step:
         change = fields.spread(ratio(lengths * (chosen & (moves > 0)), moves)) * correction
         expected = fields.largest(self._jacobian.apply(change))
         seen = fields.largest(self._residual(x - change) - value)
-        return bool(
-            (seen >= 0.1 * expected - _ROUND_OFF * fields.largest(units.terms(reach))).all()
-        )
+        noise = _ROUND_OFF * fields.largest(units.terms(reach))
+        return bool((seen + noise >= 0.1 * expected).all())
 
     def search(self) -> tuple[float, Array, Array | None] | None:
         """A step length, the residual there, and the solution if it is near; or None.
@@ -180,10 +178,8 @@ class Step:
         except ConvergenceError:
             return False
         weights = self._fields.spread(ratio(self._reach > 0, self._reach))
-        comm = self._fields.comm
-        return norm(comm, weights * after) < (1 - length / 2) * norm(
-            comm, weights * self.correction
-        )
+        new, old = (norm(self._fields.comm, weights * each) for each in (after, self.correction))
+        return new < (1 - length / 2) * old
 
     def _find_noise(self) -> bool:
         """Raise the floors of the fields whose corrections are noise, and say if there are any.

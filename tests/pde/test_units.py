@@ -11,20 +11,12 @@ import pytest
 import ufl
 from cases import WORLD, distance, field, lagrange, scalar_problem
 from dolfinx import fem, la, mesh
+from test_steady_solve import SCHUR
 from ufl import div, dot, dx, grad, inner
 
 import fe_opt as fo
 
 SEEDS = (1, 2)
-SCHUR = {
-    "ksp_type": "fgmres",
-    "pc_type": "fieldsplit",
-    "pc_fieldsplit_type": "schur",
-    "pc_fieldsplit_schur_precondition": "selfp",
-    "fieldsplit_0_ksp_type": "preonly",
-    "fieldsplit_0_pc_type": "lu",
-    "fieldsplit_1_pc_type": "jacobi",
-}
 SOLVERS = {
     "direct": {},
     "fieldsplit": {"petsc_options": SCHUR},
