@@ -168,9 +168,9 @@ class AllAtOnce:
         """The minimiser of the quadratic model, its curvature there, and whether it was shifted."""
         system, shift = self._system, 0.0
         matrix, weights = system.matrix(), np.zeros(system.size)
-        for _ in range(_SHIFTS):
+        for attempt in range(_SHIFTS):
             step = self._bounded_step(point, matrix, shift * weights)
-            if step is None and not (system.is_explicit or weights.any()):
+            if step is None and not (system.is_explicit or attempt):
                 # The matrix only preconditions, and may be singular for lack of the low-rank terms.
                 weights[system.control] = self._shift_weights(point, matrix)
                 diagonal = matrix.createVecLeft()
@@ -186,7 +186,7 @@ class AllAtOnce:
                 slack = abs(dot(self._comm, adjoint, point.gradient[system.adjoint]))
                 if curvature >= -slack or not largest(self._comm, step[system.control]):
                     return step, curvature, shift > 0
-            if not weights.any():
+            if not attempt:
                 weights[system.control] = self._shift_weights(point, matrix)
             needed = 1.0 if step is None else -2 * curvature / dot(self._comm, step, weights * step)
             shift = max(10 * shift, needed)
