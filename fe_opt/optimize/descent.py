@@ -12,7 +12,8 @@ from fe_opt.parallel import Array
 
 # Iterations without a change in the cost or a gain in the gradient, before we give up.
 _PATIENCE = 30
-# Likewise for those that get no nearer to the constraints, if none has met them yet.
+# Likewise for those that get no nearer to the constraints, if none has met them yet; and
+# for those that do not move at all, as while a trust region shrinks.
 _PATIENCE_OUTSIDE = 100
 
 type Method = Callable[[Scaled, "Descent"], str]
@@ -51,7 +52,7 @@ class Descent:
         self._first, self._start = here.gradient_norms, here.control
         tolerance.anchor(here.gradient_norms)
         self._lowest, self._origin = here.gradient_norm, here.control
-        self._idle = self._stranded = self._iterations = 0
+        self._idle = self._standing = self._stranded = self._iterations = 0
         self._nearest, self._next_rescale = self._distance(), 1
         self._is_outdated = False
         self._set_slopes()
@@ -101,7 +102,7 @@ class Descent:
     def advanced(self) -> None:
         """Take note of the objective's new iterate. May raise, which ends the method's run."""
         objective, old = self._objective, self._last
-        new = objective.current
+        new, self._standing = objective.current, 0
         before, distance = objective.limits.distance(old.excess), self._distance()
         is_blocked = not self._is_feasible and abs(distance - before) < 1e-3 * before
         has_moved = abs(new.value - old.value) > (1e-3 if is_blocked else 1e-13) * abs(old.value)
@@ -117,8 +118,15 @@ class Descent:
         self._check_limit()
         if self._stranded >= _PATIENCE_OUTSIDE:
             raise Stop(self._obstacle(None))
-        self._is_outdated = self._has_outgrown_scales()
+        is_spent = self._scaled.is_spent and self._is_feasible and not self._idle
+        self._is_outdated = self._has_outgrown_scales() or is_spent
         if self._is_outdated or (self._idle % 3 == 2 and objective.is_at_round_off()):
+            raise _Interruption
+
+    def stood_still(self) -> None:
+        """Take note of an iteration that has not moved. Some methods would repeat it for ever."""
+        self._standing += 1
+        if self._standing > _PATIENCE_OUTSIDE:
             raise _Interruption
 
     def forcing(self) -> float:
@@ -136,7 +144,8 @@ class Descent:
         self._check_limit()
         self._origin, self._origin_value, self._is_outdated = start.control, start.value, False
         try:
-            reason = method(Scaled(objective), self)
+            self._scaled, self._standing = Scaled(objective), 0
+            reason = method(self._scaled, self)
         except _Interruption:
             reason = "no progress"
         failure = objective.failure

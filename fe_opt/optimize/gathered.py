@@ -119,3 +119,5 @@ class Gathered:
     def _accept(self, x: Array) -> None:
         if self._scaled.accept(x):
             self._descent.advanced()
+        else:
+            self._descent.stood_still()

@@ -6,7 +6,9 @@ from fe_opt.optimize.objective import Objective
 from fe_opt.parallel import Array, dot
 
 # Changes of the cost below this, relative to it, are judged by its derivative instead.
-_NOISE = 1e-11
+_NOISE = 1e-9
+# Beside its value, f keeps too few digits of a smaller change than this for a line search.
+_RESOLUTION = 1e-12
 
 
 class Scaled:
@@ -14,6 +16,9 @@ class Scaled:
 
     D evens out the cell sizes, and together with `unit` makes the first gradient and a likely
     step of size one. So the optimisers' built-in thresholds mean the same for every problem.
+
+    Attributes:
+        is_spent: Whether the last step was nearly lost in the digits of f, which a new q₀ mends.
     """
 
     def __init__(self, objective: Objective) -> None:
@@ -31,6 +36,7 @@ class Scaled:
         self.lower = (objective.box.lower - origin.control) / self.stretch
         self.upper = (objective.box.upper - origin.control) / self.stretch
         self._anchor, self._anchor_value = np.zeros_like(self._origin), 0.0
+        self.is_spent = False
 
     def control(self, x: Array) -> Array:
         """The control at x. It meets its bounds exactly where x does."""
@@ -43,7 +49,9 @@ class Scaled:
         control = self.control(x)
         if not self.objective.is_new(control) or self.objective.try_value(control) is None:
             return False
-        self._anchor, self._anchor_value = x.copy(), self.value(x)
+        value = self.value(x)
+        self.is_spent = abs(value - self._anchor_value) < _RESOLUTION * abs(value)
+        self._anchor, self._anchor_value = x.copy(), value
         self.objective.accept(multipliers)
         return True
 
