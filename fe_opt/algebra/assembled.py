@@ -282,9 +282,9 @@ class Number(_Assembled):
     def compile(self) -> None:
         """Compile now. That is asked for ahead of time loops, so prepare for many values too."""
         super().compile()
-        gradients = find(self.form, classes.Grad)
-        # The rows of a stiffness matrix cancel, so it would be of no use.
-        is_mass_like = not any(self._workspace.varying_in(gradient) for gradient in gradients)
+        # Gradients cancel within the rows of a matrix; jumps even within its entries, unseen.
+        differences = find(self.form, (classes.Grad, classes.Restricted))
+        is_mass_like = not any(map(self._workspace.varying_in, differences))
         if self._quadratic is not None or not (is_mass_like and self._is_polynomial(2)):
             return
         workspace, offset = self._workspace, Number(self._workspace, self._at_zero())
