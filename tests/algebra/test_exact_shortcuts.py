@@ -57,8 +57,8 @@ def test_a_misfit_of_two_states_keeps_its_digits_although_its_mean_is_zero():
 
 def test_the_jump_of_a_continuous_function_adds_nothing_to_a_cost():
     grid = square(2, grading=1.3).mesh
-    u, one = field(lagrange(grid, 2), 1e7), fem.Constant(grid, 1.0)
-    assert number(ufl.jump(u) ** 2 * ufl.dS + one * dx, u) == pytest.approx(1, rel=1e-12)
+    u = field(lagrange(grid, 2), 1e6)
+    assert number(ufl.jump(u) ** 2 * ufl.dS + 1e-12 * u**2 * dx, u) == pytest.approx(1, rel=1e-12)
 
 
 def test_a_matrix_is_taken_whole_only_while_its_parts_cancel():
