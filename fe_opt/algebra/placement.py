@@ -119,8 +119,8 @@ def _check_winding(workspace: Workspace, integral: ufl.Integral) -> None:
         ):
             raise ProblemError(
                 "An H(div) element, such as Raviart–Thomas, needs a surface whose cells all wind "
-                "the same way, and here they do not. read_mesh winds them alike, unless the "
-                "surface is one-sided or branches."
+                "the same way, and here they do not. read_mesh(path, orient=True) winds them "
+                "alike, unless the surface is one-sided or branches."
             )
 
 

@@ -13,20 +13,24 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.entities import connect_facets, count
 from fe_opt.domain.markers import UNMARKED
-from fe_opt.domain.orientation import oriented
+from fe_opt.domain.orientation import is_surface, mark_oriented, oriented
 from fe_opt.domain.whole_mesh import WholeMesh
 from fe_opt.parallel import Indices, anywhere, gather_large, scatter_large
 
 
-def distribute(whole: WholeMesh | None, comm: MPI.Comm) -> Domain:
+def distribute(whole: WholeMesh | None, comm: MPI.Comm, *, orient: bool = False) -> Domain:
     """The domain of a mesh given on rank 0, and as None elsewhere. Collective."""
     outline = comm.bcast(whole and _without_rows(whole))
-    mine: WholeMesh = oriented(whole) if whole else outline
+    mine: WholeMesh = whole or outline
+    if orient := orient and is_surface(mine):
+        mine = oriented(whole) if whole else outline
     element = basix.ufl.element(
         "Lagrange", mine.shape, mine.degree, shape=(mine.points.shape[1],), dtype=np.float64
     )
     partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
     mesh = dolfinx.mesh.create_mesh(comm, mine.cells, ufl.Mesh(element), mine.points, partitioner)
+    if orient:
+        mark_oriented(mesh.ufl_domain())
 
     requests = gather_large(comm, np.asarray(mesh.topology.original_cell_index))
     markers = scatter_large(comm, requests and [mine.markers[cells] for cells in requests])

@@ -1,7 +1,8 @@
 """Winding all cells of a surface the same way.
 
 H(div) elements take the direction of a flux from the winding. In the plane the sign of the Jacobian
-makes up for it; on a surface in space there is no such sign.
+makes up for it; on a surface in space there is no such sign. It is done only on request, since
+it changes what the dofs of stored fields mean.
 """
 
 from dataclasses import replace
@@ -9,10 +10,12 @@ from dataclasses import replace
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import la
 from dolfinx.mesh import Mesh
 
 from fe_opt.domain.entities import cell_facets, everywhere
+from fe_opt.domain.submesh import parent_link
 from fe_opt.domain.whole_mesh import WholeMesh
 from fe_opt.parallel import Indices, anywhere
 
@@ -21,10 +24,25 @@ _EDGES = {"triangle": [[1, 2], [2, 0], [0, 1]], "quadrilateral": [[0, 1], [2, 0]
 _MIRRORED_EDGES = {"triangle": [0, 2, 1], "quadrilateral": [1, 0, 3, 2]}
 
 
+def is_surface(whole: WholeMesh) -> bool:
+    """Whether the cells are triangles or quadrilaterals in space."""
+    return whole.shape in _EDGES and whole.points.shape[1] == 3
+
+
+def mark_oriented(domain: ufl.Mesh) -> None:
+    """Note that a mesh was made from the result of `oriented`."""
+    domain._fe_opt_oriented = True
+
+
+def was_oriented(domain: ufl.Mesh) -> bool:
+    """Whether a mesh has that mark, or is a submesh of one that has."""
+    if link := parent_link(domain):
+        return was_oriented(link.parent.ufl_domain())
+    return hasattr(domain, "_fe_opt_oriented")
+
+
 def oriented(whole: WholeMesh) -> WholeMesh:
     """Each piece of a surface wound as most of its cells are, unless it is one-sided."""
-    if whole.shape not in _EDGES or whole.points.shape[1] < 3:
-        return whole
     turned = _to_turn(whole.cells[:, _EDGES[whole.shape]].astype(np.int64))
     nodes = basix.ufl.element("Lagrange", whole.shape, whole.degree).basix_element.points
     mirrored = np.abs(nodes[:, None] - nodes[:, ::-1]).sum(axis=2).argmin(axis=1)

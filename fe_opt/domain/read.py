@@ -62,6 +62,7 @@ def read_mesh(
     comm: MPI.Comm = MPI.COMM_WORLD,
     format: str | None = None,
     tags: str | None = None,
+    orient: bool = False,
 ) -> Domain:
     """Read a mesh with its tags, and distribute it with ghost cells. Collective.
 
@@ -73,11 +74,13 @@ def read_mesh(
             and else the extension.
         tags: The array of cell data, or DOLFIN's marker file, that holds the tags, if there are
             several.
+        orient: Whether to wind all cells of a surface in 3D as most of them are, here and in
+            domains refined from this one. H(div) elements need that.
 
     Raises:
         InputError: On all ranks, if the file is unreadable or the mesh is invalid.
     """
-    return _domain(lambda: _describe(Path(path), format, tags), f"the mesh {path}", comm)
+    return _domain(lambda: _describe(Path(path), format, tags), f"the mesh {path}", comm, orient)
 
 
 def from_gmsh(model: Any, comm: MPI.Comm) -> Domain:
@@ -85,14 +88,16 @@ def from_gmsh(model: Any, comm: MPI.Comm) -> Domain:
     return _domain(lambda: gmsh_model.describe(model), "the gmsh model", comm)
 
 
-def _domain(describe: Callable[[], Description], source: str, comm: MPI.Comm) -> Domain:
+def _domain(
+    describe: Callable[[], Description], source: str, comm: MPI.Comm, orient: bool = False
+) -> Domain:
     try:
         whole = on_root(comm, lambda: assemble(describe()))
     except ModuleNotFoundError as error:
         raise InputError(f"Cannot read {source} without {error.name}: install it.") from None
     except InputError as error:
         raise InputError(f"Cannot read {source}: {str(error).removesuffix('.')}.") from None
-    return distribute(whole, comm)
+    return distribute(whole, comm, orient=orient)
 
 
 def _describe(path: Path, format: str | None, tags: str | None) -> Description:

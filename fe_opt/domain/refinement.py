@@ -11,6 +11,7 @@ from fe_opt.domain.domain import Domain
 from fe_opt.domain.entities import count, everywhere
 from fe_opt.domain.gather import gather, gather_cell_values
 from fe_opt.domain.limits import require_room
+from fe_opt.domain.orientation import was_oriented
 from fe_opt.domain.periodicity import as_shift
 from fe_opt.domain.reference_cell import cell_midpoints
 from fe_opt.domain.subdivision import subdivide
@@ -78,7 +79,8 @@ def _divided(domain: Domain, divide: Callable[[WholeMesh], children.Children]) -
         assert whole is not None
         return subdivide(whole, divide(whole), curves)
 
-    fine = distribute(on_root(domain.mesh.comm, make), domain.mesh.comm)
+    comm, orient = domain.mesh.comm, was_oriented(domain.mesh.ufl_domain())
+    fine = distribute(on_root(comm, make), comm, orient=orient)
     fine.curves.update(domain.curves)
     return fine
 

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from fe_opt.algebra.dofs import hats_at_dofs, unmixed_parts
 from fe_opt.algebra.variables import cell_dofs, owned_size
 from fe_opt.domain.entities import everywhere, least_over_ranks
+from fe_opt.domain.orientation import was_oriented
 from fe_opt.domain.reference_cell import cell_nodes
 from fe_opt.parallel import Array, Indices, gather_large, scatter_large
 
@@ -105,6 +106,9 @@ class Numbering:
             "landmark": (positions * weights).sum(axis=1).tolist(),
             "extent": float(np.abs(positions).max(initial=0.0)),
         }
+        # Moments change with the winding, and those inside a cell do not show it in the landmark.
+        if was_oriented(self._space.mesh.ufl_domain()) and any(map(_has_moments, self._parts)):
+            found["oriented"] = True
         return self._comm.bcast(found)
 
 
@@ -114,10 +118,16 @@ def difference(stored: dict[str, Any], own: dict[str, Any]) -> str | None:
         return f"another element: {' × '.join(stored['element'])}, not {' × '.join(own['element'])}"
     if stored["dofs"] != own["dofs"]:
         return f"another mesh: it has {stored['dofs']} dofs, not {own['dofs']}"
+    if (orient := "oriented" in stored) != ("oriented" in own):
+        return f"a mesh that was read with orient={orient}, whose cells may wind otherwise"
     is_same = len(stored["landmark"]) == len(own["landmark"]) and np.allclose(
         stored["landmark"], own["landmark"], rtol=0, atol=1e-12 * own["extent"] * own["dofs"] ** 0.5
     )
     return None if is_same else "another mesh: its nodes lie elsewhere, or are numbered otherwise"
+
+
+def _has_moments(space: fem.FunctionSpace) -> bool:
+    return not (space.ufl_element().is_real or space.element.interpolation_ident)
 
 
 def _name(space: fem.FunctionSpace) -> str:

@@ -1,12 +1,11 @@
 """Geometry on which DOLFINx alone gives wrong numbers."""
 
-import basix.ufl
 import meshio
 import numpy as np
 import pytest
 import ufl
 from cases import JIT, WORLD, field, integral, lagrange, square
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 import fe_opt as fo
 from fe_opt.domain.orientation import is_wound_alike
@@ -55,20 +54,20 @@ def band(kind, twists=0):
     return points, cells
 
 
-def read_band(folder, kind, twists=0):
+def read_band(folder, kind, twists=0, orient=True):
     points, cells = band(kind, twists)
     rim = (2 * np.arange(7)[:, None] + [1, 3]) % 16
     tags = {"tags": [np.ones(len(cells), int), np.full(len(rim), 5)]}
     if WORLD.rank == 0:
         blocks = [(kind, cells), ("line", rim)]
         meshio.write_points_cells(folder / "band.vtu", points, blocks, cell_data=tags)
-    return fo.read_mesh(folder / "band.vtu")
+    return fo.read_mesh(folder / "band.vtu", orient=orient)
 
 
 @pytest.mark.parametrize(("kind", "family"), [("triangle", "RT"), ("quad", "RTCF")])
-def test_a_surface_is_wound_alike_on_reading(shared_path, kind, family):
+def test_a_surface_is_wound_alike_on_request(shared_path, kind, family):
     domain = read_band(shared_path, kind)
-    assert is_wound_alike(fo.refine(domain).mesh)
+    assert is_wound_alike(fo.to_simplices(fo.refine(domain)).mesh)
     height = ufl.SpatialCoordinate(domain.mesh)[2]
     assert integral(height * domain.ds(5), jit_options=JIT) == pytest.approx(
         2.8 * np.sin(np.pi / 8)
@@ -81,11 +80,8 @@ def test_a_surface_is_wound_alike_on_reading(shared_path, kind, family):
 
 
 def test_a_flux_is_refused_where_cells_wind_both_ways(shared_path):
-    points, cells = band("triangle")
-    element = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(3,)))
-    own = slice(None if WORLD.rank == 0 else 0)
-    as_given = mesh.create_mesh(WORLD, cells[own], element, points[own])
+    as_given = read_band(shared_path, "triangle", orient=False).mesh
     for grid in (as_given, read_band(shared_path, "triangle", twists=1).mesh):
         flux = field(fem.functionspace(grid, ("RT", 1)))
-        with pytest.raises(fo.ProblemError, match="wind the same way"):
+        with pytest.raises(fo.ProblemError, match=r"wind the same way.*orient=True"):
             fo.evaluate(ufl.div(flux) * ufl.dx)
