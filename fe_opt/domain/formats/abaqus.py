@@ -44,14 +44,19 @@ def _require_one_plain_mesh(listed: list[Card]) -> None:
     keywords = [card.keyword for card in listed]
     for card in listed:
         is_moved = card.keyword in ("INSTANCE", "SYSTEM") and card.body.strip(b"0., \t\n")
-        is_repeated = card.keyword in ("PART", "INSTANCE") and keywords.count(card.keyword) > 1
-        is_indirect = card.keyword in _SETS and "INPUT" in card.options
         is_polar = card.keyword == "NODE" and card.options.get("SYSTEM", "R").upper() != "R"
-        if card.keyword in _REFUSED or is_moved or is_repeated or is_indirect or is_polar:
-            raise InputError(
-                f"the *{card.keyword} on line {card.line} is not supported: write one flat file, "
-                "without parts and assemblies"
-            )
+        if card.keyword in ("PART", "INSTANCE") and keywords.count(card.keyword) > 1:
+            cause = "is one of several"
+        elif is_moved or is_polar:
+            cause = "places nodes in a coordinate system of its own"
+        elif card.keyword in _REFUSED or (card.keyword in _SETS and "INPUT" in card.options):
+            cause = "generates a mesh, or takes data from another file"
+        else:
+            continue
+        raise InputError(
+            f"the *{card.keyword} on line {card.line} {cause}, which is not supported: write one "
+            "flat file, without parts and assemblies, that lists all nodes in global x, y and z"
+        )
     for scope in ("PART", "INSTANCE", "ASSEMBLY"):
         if scope in keywords and f"END {scope}" not in keywords:
             goes_on = {"ASSEMBLY", "END ASSEMBLY", "STEP"} & {
