@@ -14,6 +14,7 @@ NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+−]?\d+)?", re.A
 # These search a column that has been joined into one text, a cell a line.
 _NOT_A_NUMBER = re.compile(rf"^(?!{NUMBER.pattern}$)", re.M | re.A)
 _NOT_THOUSANDS = re.compile(r"^(?![-+]?[1-9]\d{0,2}[.,]\d{3}$).*[.,]", re.M)
+_GROUPED = re.compile(r"[-+]?\d{1,3}([.,'’ \xa0\u202f]\d{3})+([.,]\d*)?$", re.M)
 _FOR_PYTHON = str.maketrans("dD,−", "ee.-")
 
 
@@ -24,7 +25,10 @@ def to_numbers(
     columns = [_Column(name, cells[position], lines) for name, position in wanted.items()]
     for column in columns:
         if bad := _NOT_A_NUMBER.search(column.text):
-            raise InputError(column.describe(bad.start(), ", which is not a number"))
+            remedy = ": drop the thousands separators" * bool(
+                _GROUPED.match(column.text, bad.start())
+            )
+            raise InputError(column.describe(bad.start(), f", which is not a number{remedy}"))
     comma, point = (next((c.first(mark) for c in columns if mark in c.text), None) for mark in ",.")
     if comma and point:
         raise InputError(f"{comma}, but {point}: use one decimal mark and no thousands separator")

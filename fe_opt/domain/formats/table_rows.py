@@ -13,8 +13,9 @@ from fe_opt.parallel import Array, Indices
 
 _SYMBOL = (
     r"(?:[pnuµμmcdhkMG]?(?:[mgsAKVWJNCFHTSLlΩ]|Pa|Hz|mol|bar|eV|Wh|rad|[Oo]hms?|strain|ε)"
-    r"|[°º] ?[CFK]?|deg(?:rees?)? ?[CFK]?|℃|[%‰]|min|h|hr|d|a|yr?|sec|t|in|ft|lbf?|[pk]si|atm|Torr"
-    r"|rpm|pp[mb]|dB|(?i:met(?:er|re)|second|minute|hour|day|year|kelvin|celsius|pascal|volt)s?)"
+    r"|[°º] ?[CFK]?|[Dd]eg(?:rees?)? ?[CFK]?|℃|[%‰]|min|h|hr|d|a|yr?|sec|t|in|ft|lbf?|[pk]si|atm"
+    r"|Torr|rpm|pp[mb]|dB"
+    r"|(?i:met(?:er|re)|second|minute|hour|day|year|kelvin|celsius|pascal|volt)s?)"
     r"(?:\^?[-−]?\d|⁻?[¹²³⁴])?"
 )
 _UNIT = re.compile(rf"\[.*\]|\(\D.*\)|(?:1/)?{_SYMBOL}(?:[ */·.()]+{_SYMBOL}){{0,5}}\)?")
