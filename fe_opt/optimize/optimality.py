@@ -53,7 +53,6 @@ class _Examination:
         self._objective, self._comm, self._here = objective, objective.comm, objective.current
         metric, box, here, limits = objective.metric, objective.box, self._here, objective.limits
         self._metric, self._families = metric, metric.families
-        self._is_stalled = start is None
         self._is_unmoved = metric.sizes(here.control - (0 if start is None else start)) == 0
         self._widths = self._families.largest(box.upper - box.lower)
         self._sizes = np.maximum(metric.sizes(here.control), metric.given_sizes())
@@ -65,7 +64,7 @@ class _Examination:
         is_near = start is not None and not metric.has_shrunk(start, here.control)
         if is_near and objective.sweeps.is_quadratic:
             shares = np.where(is_number, shares, min(10 * rtol**0.5, max(rtol**0.5, 0.3)))
-        self._allowed = (rtol if self._is_stalled else shares) * self._sizes
+        self._allowed = (rtol if start is None else shares) * self._sizes
 
         self._is_active = limits.slackness(here.excess) <= max(rtol**0.5 / 10, 1e-7)
         self._multipliers = objective.fit_multipliers(
@@ -233,7 +232,7 @@ class _Examination:
     def _flattens(self, step: Array) -> bool:
         """Where the cost is too coarse to show a gain, the slope at the trial point may."""
         widest = self._objective.box.widest(self._families)
-        if self._is_stalled or (self._metric.sizes(step) <= self._allowed + 1e-9 * widest).all():
+        if (self._metric.sizes(step) <= self._allowed + 1e-9 * widest).all():
             return False
         if (derivative := self._objective.try_derivative()) is None:
             return False
@@ -261,5 +260,5 @@ class _Examination:
             moves = self._metric.sizes(direction)
             energies.append(curvature * (self._sizes[moves > 0] / moves[moves > 0]).min() ** 2)
             if slope and (not curvature or self._excess(-slope / curvature * direction).max() > 1):
-                gains.append(float(ratio(slope**2, curvature)))
-        return max(gains) <= self._cost_noise() + 1e-18 * max(energies)
+                gains.append(float(ratio(slope**2, 2 * curvature)))
+        return max(gains) <= 2 * self._cost_noise() + 1e-18 * max(energies)
