@@ -71,11 +71,17 @@ def _run(arguments: Namespace, profile: Profile) -> Reply:
             name: {**asdict(reference), "passed": reference.accepts(found[name])}
             for name, reference in problem.references.items()
         }
-        try:
-            folder.draw(outcome.history, outcome.series)
-        finally:
+
+        def finish() -> None:
             summary["profile"] = profile.phases(problem.comm)
             folder.write_summary(summary, outcome.history)
+
+        try:
+            folder.draw(outcome.history, outcome.series)
+        except Exception:  # An interrupted run stays unfinished, so that --resume draws.
+            finish()
+            raise
+        finish()
     text = _in_words(problem, summary, arguments.profile)
     return Reply(SUCCESS if outcome.converged else FAILURE, summary, text)
 
