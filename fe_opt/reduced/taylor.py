@@ -198,7 +198,10 @@ class _Expansion:
         # Steps too small for any remainder to show measure the noise in the cost.
         tiny = steps[-1] * np.array([1e-4, 2e-4, 3e-4])
         noise = max(abs(change(h) - h * slopes[0] - h**2 / 2 * curvature) for h in tiny)
-        floor = 30 * (noise + _EPSILON * (abs(self._value) + np.abs(changes)))
+        # It grows with the slope, and so with the step.
+        wobble = np.diff([changes[0], *map(change, steps[0] * (1 + 1e-9 * np.arange(1, 4)))], 2)
+        noises = noise + np.abs(wobble).max() * steps / steps[0]
+        floor = 30 * (noises + _EPSILON * (abs(self._value) + np.abs(changes)))
         linear = changes - np.outer(slopes, steps)
         first, second = (np.abs(r).max(axis=0) for r in (linear, linear - steps**2 / 2 * curvature))
         rates = [_rate(first, floor), _rate(second, floor)]

@@ -115,6 +115,15 @@ def test_noise_makes_it_inconclusive_whether_the_gradient_is_right_or_not(error,
     assert "inconclusive" in str(result)
 
 
+def test_round_off_that_grows_with_the_step_is_no_failure():
+    """A hundredth of a kelvin, on top of room temperature."""
+    p = scalar_problem(4)
+    wall = fem.Constant(p.mesh, 293.15)
+    pde = fo.PDE(p.laplace - 0.01 * p.v * ufl.dx, p.u, [fo.Dirichlet(p.V, wall)])
+    reduced = fo.ReducedFunctional((p.u - 293.16) ** 2 * ufl.dx, pde, wall)
+    assert all(fo.taylor_test(reduced, seed=seed).passed for seed in range(3))
+
+
 def test_a_control_without_effect_here_does_not_spoil_the_test():
     p = scalar_problem(2)
     c = fem.Constant(p.mesh, [0.0, 3.0])
