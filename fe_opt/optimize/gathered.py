@@ -7,7 +7,7 @@ import numpy as np
 
 from fe_opt.optimize.descent import Descent
 from fe_opt.optimize.scaled import Scaled
-from fe_opt.parallel import Array, fail_together, gather_large, scatter_large
+from fe_opt.parallel import Array, fail_together, gather_large, largest, scatter_large
 
 
 class Gathered:
@@ -105,6 +105,8 @@ class Gathered:
 
     def _hessian_action(self, x: Array, direction: Array) -> Array:
         scaled = self._scaled
+        if not np.isfinite(largest(self._comm, direction)):  # SciPy's Lanczos may break down.
+            return self._whole(np.zeros_like(direction))
         self._is_solvable(x)
         return self._whole(
             scaled.dual(scaled.objective.sweeps.hessian_action(scaled.stretch * direction))

@@ -81,6 +81,11 @@ class NewtonModel:
         values, vectors = self.spectrum()
         return vectors[:, 0] if values[0] < -100 * _FLAT else None
 
+    def slide(self) -> Array:
+        """The weights of the steepest descent among the directions that have no curvature."""
+        values, vectors = self.spectrum()
+        return -vectors @ (self.slopes @ vectors * (np.abs(values) < _FLAT))
+
     def step(self, weights: Array) -> Array:
         """The sum of the directions with these weights."""
         return sum((w * v for w, v in zip(weights, self.basis, strict=True)), 0 * self._derivative)

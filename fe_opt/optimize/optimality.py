@@ -13,10 +13,10 @@ import numpy as np
 from fe_opt.algebra.scales import ratio
 from fe_opt.optimize.newton_model import NewtonModel
 from fe_opt.optimize.objective import Objective
-from fe_opt.parallel import Array, dot
+from fe_opt.parallel import Array, anywhere, dot, largest
 
 # Hessian actions beyond one for each control; and those that look for a way off a ridge.
-_MOST_ACTIONS, _RIDGE_ACTIONS = 20, 6
+_MOST_ACTIONS, _RIDGE_ACTIONS = 30, 6
 # What stands for rtol where the user's atol has been met: no control may be off by much.
 ABSOLUTE = 0.01
 _MOST_TRIALS, _MOST_EXPANSIONS = 50, 8
@@ -43,28 +43,42 @@ def examine(objective: Objective, rtol: float, start: Array | None) -> Verdict:
     `start` is the control since which the gradient has fallen by `rtol`; None if it has not.
     """
     try:
-        return _Examination(objective, rtol, start).verdict()
+        verdict = _Examination(objective, rtol, start, 1.0).verdict()
+        if verdict.is_minimum and (stretch := _relative_sizes(objective)) is not None:
+            return _Examination(objective, rtol, start, stretch).verdict()
+        return verdict
     finally:
         objective.go_back()
 
 
+def _relative_sizes(objective: Objective) -> Array | None:
+    """For positive fields that span decades, each entry beside the largest; None without such.
+
+    The cost hardly feels the large entries of a coefficient, unless steps are relative to them.
+    """
+    families, control = objective.metric.families, objective.current.control
+    relative = ratio(control, families.spread(families.largest(control)))
+    is_wide = (families.largest(1.0 * (control <= 0)) == 0) & (
+        families.largest(1 - relative) > 0.97
+    )
+    return np.where(families.spread(is_wide), relative.clip(1e-8), 1.0) if is_wide.any() else None
+
+
 class _Examination:
-    def __init__(self, objective: Objective, rtol: float, start: Array | None) -> None:
+    def __init__(
+        self, objective: Objective, rtol: float, start: Array | None, stretch: Array | float
+    ) -> None:
+        self._stretch = stretch
         self._objective, self._comm, self._here = objective, objective.comm, objective.current
         metric, box, here, limits = objective.metric, objective.box, self._here, objective.limits
         self._metric, self._families = metric, metric.families
         self._is_unmoved = metric.sizes(here.control - (0 if start is None else start)) == 0
         self._widths = self._families.largest(box.upper - box.lower)
-        self._sizes = np.maximum(metric.sizes(here.control), metric.given_sizes())
-        self._sizes = np.minimum(self._sizes, self._widths)
-        # The last digits of a number are cheap. Those of a field lie in modes that the cost hardly
-        # sees, and that a small gradient leaves open by the Hessian's condition number.
-        is_number = self._families.sums(np.ones_like(here.control)) == 1
-        shares = np.where(is_number, min(10 * rtol, rtol**0.5), rtol**0.5)
-        is_near = start is not None and not metric.has_shrunk(start, here.control)
-        if is_near and objective.sweeps.is_quadratic:
-            shares = np.where(is_number, shares, min(10 * rtol**0.5, max(rtol**0.5, 0.3)))
-        self._allowed = (rtol if start is None else shares) * self._sizes
+        self._sizes = metric.sizes(here.control)
+        self._is_number = self._families.sums(np.ones_like(here.control)) == 1
+        self._allowed = self._tolerances(rtol, start)
+        # The share of the cost that may be left to gain, in directions that have not been tried.
+        self._share = 10 * rtol**0.5
 
         self._is_active = limits.slackness(here.excess) <= max(rtol**0.5 / 10, 1e-7)
         self._multipliers = objective.fit_multipliers(
@@ -80,34 +94,55 @@ class _Examination:
         self._free &= box.lower < box.upper
         self._noise: float | None = None
 
+    def _tolerances(self, rtol: float, start: Array | None) -> Array:
+        """For each family, the length of a step that is of no account."""
+        metric, control, is_number = self._metric, self._here.control, self._is_number
+        # A field with an offset, such as a temperature in kelvins, is as large as it varies.
+        means = self._families.spread(self._families.sums(metric.shares * control))
+        varied = np.maximum(metric.sizes(control - means), self._sizes / 100)
+        given = np.where(metric.given_sizes() > 0, metric.given_sizes(), np.inf)
+        sizes = np.min([np.where(is_number, self._sizes, varied), self._widths, given], axis=0)
+        if start is None:
+            return rtol * sizes
+        # The last digits of a number are cheap. Those of a field lie in modes that the cost hardly
+        # sees, and that a small gradient leaves open by the Hessian's condition number.
+        share = rtol**0.5
+        if self._objective.sweeps.is_quadratic and not metric.has_shrunk(start, control):
+            share = min(10 * share, max(share, 0.3))
+        return sizes * np.where(is_number, min(10 * rtol, rtol**0.5), share)
+
     def verdict(self) -> Verdict:
         here, box, model = self._here, self._objective.box, self._model()
         # An entry that is pushed against a nearby bound goes all the way.
         held = np.where(self._derivative > 0, box.lower, box.upper) - here.control
         newton = model.step(model.newton()) if model.basis else 0 * held
         step = self._feasible(np.where(self._free, newton, held))
+        if -dot(self._comm, self._clipped(step), self._derivative) > self._share * self._cost():
+            # A number with an offset may hardly move, and yet be far from its best.
+            self._allowed = np.where(self._is_number, min(self._share / 10, 1), 1) * self._allowed
         excess = self._excess(step)
         if (better := self._zero(step, excess)) is not None:
             return Verdict(False, better, 1e4)
         for direction in self._directions(model, step, excess):
             if (better := self._search(direction)) is not None:
                 return Verdict(False, better, float(np.clip(excess.max(), 1, 1e4)))
-        return Verdict(
-            bool(excess.max() <= 1) or self._is_noise(model), None, min(excess.max(), 1e4)
-        )
+        is_still = bool(excess.max() <= 1) or self._is_noise(model)
+        return Verdict(is_still and not self._is_saddle(model), None, min(excess.max(), 1e4))
 
     def _model(self) -> NewtonModel:
         objective, families, free = self._objective, self._families, self._free
         gradient, normals = free * self._derivative, self._here.normals[self._is_active]
+        riesz, stretch = self._metric.preconditioner(free), self._stretch
         model = NewtonModel(
             self._comm,
             gradient,
             lambda direction: free * objective.hessian_action(direction, self._multipliers),
-            self._metric.preconditioner(free),
+            lambda dual: stretch * riesz(stretch * dual),
             free * normals,
         )
         # A control without a gradient may sit on a ridge, so it gets a smooth direction instead.
         self._is_level = (families.largest(gradient) == 0) | self._is_unmoved
+        self._is_level |= self._sizes < 1e-6 * objective.box.widest(families)
         smooth = np.random.default_rng(self._comm.rank).uniform(0.5, 1.5, len(free))
         self._smooth = free * smooth * families.spread(self._is_level)
         for dual in (gradient, self._smooth * self._metric.shares):
@@ -127,15 +162,32 @@ class _Examination:
 
     def _is_resolved(self, model: NewtonModel, weights: Array, residual: Array) -> bool:
         """Whether more directions are unlikely to change the verdict on the Newton step."""
-        left = model.remainder(residual)
-        if left <= 0.03 * np.linalg.norm(model.slopes) or model.downward() is not None:
+        left, whole = model.remainder(residual), np.linalg.norm(model.slopes)
+        if left <= 1e-12 * whole or model.downward() is not None:
             return True
+        # Stiff modes may hide soft ones, as long as a move of the controls' size could gain much.
+        reach = self._metric.norm(self._free * self._here.control / self._stretch)
+        if left * reach > self._share * self._cost():
+            return False
         # What is left might meet ten times less curvature than any seen so far.
         least = np.abs(np.linalg.eigvalsh(model.matrix)).min()
         volumes = self._families.sums(self._metric.diagonal())
         unseen = ratio(10 * left, least * volumes**0.5)
         moves = self._metric.sizes(model.step(weights))
-        return bool((moves + unseen <= self._allowed).all())
+        return bool(left <= 0.03 * whole or (moves + unseen <= self._allowed).all())
+
+    def _cost(self) -> float:
+        """The size of the terms of the Lagrangian."""
+        constraints = np.abs(self._multipliers) @ self._objective.limits.extents
+        return abs(self._here.value) + float(constraints)
+
+    def _is_saddle(self, model: NewtonModel) -> bool:
+        """Whether the cost plainly curves down, where neither bounds nor constraints interfere."""
+        box, control = self._objective.box, self._here.control
+        if not model.basis or len(self._multipliers) or model.spectrum()[0][0] > -1e-2:
+            return False
+        is_near_bound = self._free & (box.freedom(control).min(axis=0) < 1)
+        return not anywhere(self._comm, is_near_bound.any())
 
     def _zero(self, step: Array, excess: Array) -> Array | None:
         """Controls with zero in place of those that tend to it, whose steps never get small."""
@@ -158,14 +210,19 @@ class _Examination:
         level = []
         if model.basis and (weights := model.downward()) is not None:
             level.append(model.step(weights))
-        if self._is_level.any() and not self._is_active.any():
-            # Neither slope nor curvature, as at an inflection: only the cost itself can tell.
-            is_bent = sum(
-                (self._metric.sizes(v) > 0) * row.any()
-                for v, row in zip(model.basis, model.matrix, strict=True)
-            )
-            flat = np.flatnonzero(self._is_level & (is_bent == 0))
-            level += [self._smooth * (families.numbers == family) for family in flat]
+        if model.basis and (weights := model.slide()).any():
+            slide = self._long(model.step(weights))
+            if abs(dot(self._comm, slide, self._derivative)) > self._cost_noise():
+                yield self._feasible(slide)
+        # With neither slope nor curvature, as at an inflection, only the cost itself can tell.
+        for family in np.flatnonzero(self._is_level) if not self._is_active.any() else ():
+            if largest(self._comm, along := self._smooth * (families.numbers == family)):
+                along = self._long(along)
+                bend = self._objective.hessian_action(along, self._multipliers)
+                if abs(dot(self._comm, along, bend)) <= 1e-6 * max(
+                    self._cost(), self._energy(model)
+                ):
+                    level.append(along)
         for direction in level:
             direction = self._long(direction)
             direction *= -1 if dot(self._comm, direction, self._derivative) > 0 else 1
@@ -173,7 +230,9 @@ class _Examination:
 
     def _long(self, direction: Array) -> Array:
         """A direction of no natural length, made as long as the controls or their range."""
-        sizes = np.where(self._sizes > 0, self._sizes, self._widths)
+        widest = self._objective.box.widest(self._families)
+        sizes = np.where(self._sizes > 1e-6 * widest, self._sizes, widest)
+        sizes = np.where(sizes > 0, sizes, self._widths)
         moves = self._metric.sizes(direction)
         reach = ratio(moves, sizes)[sizes > 0].max(initial=0.0)
         if reach:
@@ -201,7 +260,7 @@ class _Examination:
     def _search(self, step: Array) -> Array | None:
         """Controls along a step whose cost is lower, and which differ enough to count."""
         noise, length = self._cost_noise(), 1.0
-        for _ in range(_MOST_TRIALS):
+        for trial in range(_MOST_TRIALS):
             if self._excess(length * step).max() <= 1:
                 return None
             if (change := self._change(length * step)) < -noise:
@@ -210,7 +269,7 @@ class _Examination:
                 return self._objective.box.clip(self._here.control + length * step)
             if change <= noise and length < 1e-2:
                 return None
-            length /= 4
+            length /= 4 if trial < 8 else 32
         else:
             return None
         # Far from a minimum, Newton's steps are often short.
@@ -243,10 +302,7 @@ class _Examination:
     def _cost_noise(self) -> float:
         if self._noise is None:
             change = abs(self._change(self._objective.jittered() - self._here.control))
-            terms = (
-                abs(self._here.value) + np.abs(self._multipliers) @ self._objective.limits.extents
-            )
-            self._noise = 10 * (change if change < np.inf else 0.0) + 1e-14 * terms
+            self._noise = 10 * (change if change < np.inf else 0.0) + 1e-14 * self._cost()
         return self._noise
 
     def _is_noise(self, model: NewtonModel) -> bool:
@@ -254,11 +310,14 @@ class _Examination:
 
         Along each control's own gradient, a valley has a short step and noise has no gain.
         """
-        gains, energies = [0.0], [0.0]
+        gains = [0.0]
         for index, direction in enumerate(model.basis[: self._seeds]):
             slope, curvature = model.slopes[index], abs(model.matrix[index, index])
-            moves = self._metric.sizes(direction)
-            energies.append(curvature * (self._sizes[moves > 0] / moves[moves > 0]).min() ** 2)
             if slope and (not curvature or self._excess(-slope / curvature * direction).max() > 1):
                 gains.append(float(ratio(slope**2, 2 * curvature)))
-        return max(gains) <= 2 * self._cost_noise() + 1e-18 * max(energies)
+        return max(gains) <= 2 * self._cost_noise() + 1e-18 * self._energy(model)
+
+    def _energy(self, model: NewtonModel) -> float:
+        """The most that the model changes as one control moves by its size."""
+        reaches = [ratio(self._metric.sizes(v), self._sizes).max() for v in model.basis]
+        return float(ratio(np.abs(np.diag(model.matrix)), np.square(reaches)).max(initial=0.0))

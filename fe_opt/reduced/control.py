@@ -30,8 +30,8 @@ class Control:
         per_step: Whether `q` takes another value in each time step. Its inner product is then
             integrated over time.
         scale: A typical size of `q`, or one for each component. Optimisers weigh controls against
-            each other by it, and need not find `q` more exactly than a small share of it. Left
-            out, it is found from the curvature of the cost, the bounds and the start.
+            each other by it, and find `q` to a small share of it. Left out, it is found from the
+            curvature of the cost, the bounds and the start.
 
     Attributes:
         variable: `q`.
@@ -103,9 +103,11 @@ def _as_scales(q: fem.Function | fem.Constant, scale: Any) -> Array:
     except (TypeError, ValueError):
         sizes = np.zeros(0)
     with fail_together(comm_of(space)):
-        if len(sizes) not in (1, count) or not ((sizes > 0) & np.isfinite(sizes)).all():
+        if len(sizes) not in (1, count) or not ((sizes >= 1e-60) & (sizes <= 1e60)).all():
             each = f", or one for each of its {count} components" if count > 1 else ""
-            raise ProblemError(f"The scale of {label(q)} must be a positive number{each}.")
+            raise ProblemError(
+                f"The scale of {label(q)} must be a number from 1e-60 to 1e60{each}."
+            )
     if len(set(comm_of(space).allgather(sizes.tobytes()))) > 1:
         raise ProblemError(f"The scale of {label(q)} differs between ranks.")
     return np.resize(sizes, count)

@@ -161,6 +161,53 @@ def test_state_bounds_hold_after_a_far_start(grid):
     assert distance(q.x.array, np.maximum(centres, 0.5)) < 1e-4
 
 
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+def test_a_field_that_spans_decades_is_right_where_the_cost_hardly_feels_it(grid, method):
+    size = fem.Constant(grid, 1e-6)
+    best = size * ufl.conditional(ufl.SpatialCoordinate(grid)[0] < 0.5, 1e4, 1)
+    _, q, reduced = copied(grid, lambda u: (size / u - size / best) ** 2, 3e-5, lower=1e-9)
+    assert minimize(reduced, method=method).converged
+    assert distance(q.x.array) == pytest.approx(1e-2, rel=2e-3)
+
+
+def test_an_offset_in_a_field_does_not_loosen_the_test():
+    def excess(base):
+        p = tracking(4)
+        pde = fo.PDE(p.laplace + 10 * (p.u - p.q) * p.v * ufl.dx, p.u)
+        zero = fem.Constant(p.mesh, base)
+        J = ((p.u - zero - p.x[0] ** 2) ** 2 + 10 * p.alpha * (p.q - zero) ** 2) * ufl.dx
+        assert minimize(fo.ReducedFunctional(J, pde, fo.Control(p.q, lower=-1e3))).converged
+        return p.q.x.array - base
+
+    celsius = excess(0.0)
+    assert distance(excess(293.15), celsius) < 0.02 * distance(celsius)
+
+
+def test_an_offset_in_a_number_does_not_either(grid):
+    c, _, reduced = numbers(grid, lambda c: (c[0] - 1e5) ** 4 + (c[1] - 1) ** 2, [1e5 + 30, 1])
+    assert minimize(reduced).converged
+    assert c.value[0] == pytest.approx(1e5, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["auto", "kkt"])
+@pytest.mark.parametrize(("power", "sign", "start"), [(3, 1, 0.5), (2, -1, 0)])
+def test_the_way_to_a_bound_leads_through_a_level_point(grid, method, power, sign, start):
+    c, _, reduced = numbers(
+        grid, lambda c: sign * c[0] ** power + (c[1] - 0.5) ** 2, [start, 0], lower=-1, upper=1
+    )
+    assert minimize(reduced, method=method).converged
+    assert np.abs(c.value) == pytest.approx([1, 0.5])
+
+
+def test_a_saddle_without_a_way_off_in_sight_is_not_called_a_minimum(grid):
+    def cost(c):
+        x, y = c[0] / 2e11, c[1] / 1e-9
+        return 1 + x * y + (x**4 + y**4) / 4
+
+    result = quietly(numbers(grid, cost, [0, 0])[2])
+    assert result.value == pytest.approx(0.5) if result.converged else "saddle" in result.reason
+
+
 @pytest.mark.parametrize("scale", [None, (1e11, 1e-9)])
 @pytest.mark.parametrize("is_mixed", [False, True])
 def test_components_of_one_function_have_their_own_scales(grid, is_mixed, scale):
@@ -199,11 +246,9 @@ def test_given_scales_are_used_and_need_no_curvature(grid):
     assert first_step({"scale": [1, 10]}) == pytest.approx(100)
 
 
-@pytest.mark.parametrize("scale", [0, -1, np.nan, np.inf, (1, 2, 3), "large"])
+@pytest.mark.parametrize("scale", [0, -1, np.nan, 1e300, (1, 2, 3), "large"])
 def test_a_faulty_scale_is_refused(grid, scale):
-    with pytest.raises(
-        fo.ProblemError, match=r"scale of .* positive number, or one for each of its 2"
-    ):
+    with pytest.raises(fo.ProblemError, match=r"scale of .* 1e60, or one for each of its 2"):
         fo.Control(fem.Constant(grid, [1.0, 2.0]), scale=scale)
 
 

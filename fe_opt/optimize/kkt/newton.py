@@ -26,7 +26,7 @@ from fe_opt.optimize.optimality import ABSOLUTE, Verdict, examine
 from fe_opt.parallel import Array, anywhere, dot, largest
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
-_SHIFTS, _ACTIVE_SETS, _HALVINGS = 15, 60, 30
+_SHIFTS, _ACTIVE_SETS, _HALVINGS, _PATIENCE = 15, 60, 30, 20
 
 
 class AllAtOnce:
@@ -78,6 +78,7 @@ class AllAtOnce:
             self._monitor.record(point.cost, plain[1], residual_norm=float(errors.max()))
             is_met = bool(((errors <= rtol) | (plain <= tolerance.absolute)).all())
             verdict, obstacle = Verdict(False), None
+            self._box.note(point.x[system.control])
             if stamp(self._inputs) != before:  # The callback has changed the problem.
                 self._point = point = self._with_adjoint_of(point)
                 sizes, terms = self._errors(point)
@@ -88,10 +89,13 @@ class AllAtOnce:
                 verdict = self._examine(point, ABSOLUTE if is_absolute else rtol, start)
                 if is_round_off:
                     obstacle = Stop("it found no better point: the cost may not be smooth")
-            if verdict.is_minimum:
+            elif len(self._monitor.history) % _PATIENCE == 0:
+                # Where all terms vanish at the optimum, their ratios never get small.
+                verdict = self._examine(point, rtol, None)
+            if verdict.is_minimum and (is_met or is_round_off):
                 return is_met
             self._monitor.check_limit(errors[2] <= tolerance.feasibility)
-            if verdict.better is None and obstacle is None:
+            if verdict.better is None and obstacle is None and not verdict.is_minimum:
                 try:
                     point, is_convex, is_round_off = self._advanced(point, sizes, terms)
                     continue
@@ -188,8 +192,8 @@ class AllAtOnce:
                     return step, curvature, shift > 0
             if not attempt:
                 weights[system.control] = self._shift_weights(point, matrix)
-            needed = 1.0 if step is None else -2 * curvature / dot(self._comm, step, weights * step)
-            shift = max(10 * shift, needed)
+            size = 0.0 if step is None else dot(self._comm, step, weights * step)
+            shift = max(10 * shift, -2 * curvature / size if size else 1.0)
         raise Stop("the optimality system could not be solved; it may be singular")
 
     def _shift_weights(self, point: Point, matrix: Any) -> Array:
@@ -251,7 +255,7 @@ class AllAtOnce:
             self._penalties *= max((2 * slope + max(curvature, 0.0)) / violation, 1.0)
         slope -= float(self._penalties @ violations)
         error = self._shares(sizes, terms, unknowns).max()
-        is_near = error < 0.1 or self._is_short(point, step, terms, 1e-3)
+        is_near = self._is_short(point, step, terms, 0.5 if error < 0.1 else 1e-3)
         for halvings in range(_HALVINGS):
             length = 0.5**halvings
             trial = self._moved(point, step, length)
