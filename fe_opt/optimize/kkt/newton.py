@@ -82,7 +82,7 @@ class AllAtOnce:
             if stamp(self._inputs) != before:  # The callback has changed the problem.
                 self._point = point = self._with_adjoint_of(point)
                 sizes, terms = self._errors(point)
-            elif is_convex and errors.max() <= rtol:
+            elif is_convex and errors.max() <= rtol and self._has_tried_all(point, start):
                 return True  # A convex quadratic has one minimum, and a solve has reached it.
             elif is_met or is_round_off:
                 is_absolute = is_met and errors.max() > rtol
@@ -116,6 +116,11 @@ class AllAtOnce:
         if is_convex or is_round_off:
             return self._moved(point, step, 1.0), is_convex, is_round_off
         return self._search(point, step, curvature, sizes, terms), False, False
+
+    def _has_tried_all(self, point: Point, start: Array) -> bool:
+        """Whether the steps have met the curvature of every control; one at rest may be concave."""
+        moves = self._reduced.controls.fields.largest(point.x[self._system.control] - start)
+        return self._system.is_explicit and bool(moves.all())
 
     def _examine(self, point: Point, rtol: float, start: Array | None) -> Verdict:
         """The verdict that all methods share, on the point's controls with their state solved."""
