@@ -198,3 +198,15 @@ def test_comparing_a_bare_form_gets_a_hint(capfd, shared_path):
     status, _, err = call(capfd, "run", file, "--out", shared_path / "out")
     assert status == 2
     assert "fo.Functional(form)" in err
+
+
+def test_a_run_that_is_interrupted_while_it_draws_can_be_finished(shared_path, capfd, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    words = ["run", write_parabola(shared_path), "--out", shared_path / "job"]
+    with monkeypatch.context() as patch:
+        patch.setattr("fe_opt.output.run_folder.RunFolder.draw", interrupt)
+        assert call(capfd, *words)[0] == 130
+    assert call(capfd, *words, "--resume")[0] == 0
+    assert list((shared_path / "job").rglob("*.png"))
