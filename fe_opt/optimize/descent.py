@@ -15,6 +15,8 @@ _PATIENCE = 30
 # Likewise for those that get no nearer to the constraints, if none has met them yet; and
 # for those that do not move at all, as while a trust region shrinks.
 _PATIENCE_OUTSIDE = 100
+# A method whose cost has all but stood still for so many gets the help of a Newton step.
+_LAP = 50
 
 type Method = Callable[[Scaled, "Descent"], str]
 
@@ -38,6 +40,8 @@ class Descent:
         target: For a subproblem: norms of the gradient that are enough, with no `confirm`.
     """
 
+    _scaled: Scaled
+
     def __init__(
         self,
         objective: Objective,
@@ -54,7 +58,7 @@ class Descent:
         self._lowest, self._origin = here.gradient_norm, here.control
         self._idle = self._standing = self._stranded = self._iterations = 0
         self._nearest, self._next_rescale = self._distance(), 1
-        self._is_outdated = False
+        self._is_outdated, self._lap_value = False, here.value
         self._set_slopes()
 
     @property
@@ -122,7 +126,12 @@ class Descent:
             raise Stop(self._obstacle(None))
         is_spent = self._scaled.is_spent and self._is_feasible and not self._idle
         self._is_outdated = self._has_outgrown_scales() or is_spent
-        if self._is_outdated or (self._idle % 3 == 2 and objective.is_at_round_off()):
+        if self._iterations % _LAP == 0:
+            self._is_crawling = abs(new.value - self._lap_value) < 1e-8 * abs(new.value)
+            self._lap_value = new.value
+        if self._is_outdated or self._is_crawling:
+            raise _Interruption
+        if self._idle % 3 == 2 and objective.is_at_round_off():
             raise _Interruption
 
     def stood_still(self) -> None:
@@ -145,6 +154,7 @@ class Descent:
         objective, start, distance = self._objective, self._objective.current, self._distance()
         self._check_limit()
         self._origin, self._origin_value, self._is_outdated = start.control, start.value, False
+        self._is_crawling = False
         try:
             self._scaled, self._standing = Scaled(objective), 0
             reason = method(self._scaled, self)
@@ -152,12 +162,12 @@ class Descent:
             reason = "no progress"
         failure = objective.failure
         objective.go_back()
-        if self.is_done or self._is_outdated:
+        if self.is_done or (self._is_outdated and not self._is_crawling):
             return False
         is_stuck = objective.current is start or self._idle >= _PATIENCE
         if not self._is_feasible:
-            is_stuck |= self._distance() > 0.99 * distance
-        elif is_stuck or (self._idle and objective.is_at_round_off()):
+            is_stuck |= self._distance() > 0.99 * distance and not self._is_crawling
+        elif is_stuck or self._is_crawling or (self._idle and objective.is_at_round_off()):
             verdict = examine(objective, self._tolerance.relative, None)
             if verdict.is_minimum:
                 return True

@@ -58,7 +58,7 @@ def _relative_sizes(objective: Objective) -> Array | None:
     """
     families, control = objective.metric.families, objective.current.control
     relative = ratio(control, families.spread(families.largest(control)))
-    is_wide = (families.largest(1.0 * (control <= 0)) == 0) & (
+    is_wide = (families.largest((control <= 0).astype(float)) == 0) & (
         families.largest(1 - relative) > 0.97
     )
     return np.where(families.spread(is_wide), relative.clip(1e-8), 1.0) if is_wide.any() else None
@@ -68,7 +68,7 @@ class _Examination:
     def __init__(
         self, objective: Objective, rtol: float, start: Array | None, stretch: Array | float
     ) -> None:
-        self._stretch = stretch
+        self._stretch, self._is_stalled = stretch, start is None
         self._objective, self._comm, self._here = objective, objective.comm, objective.current
         metric, box, here, limits = objective.metric, objective.box, self._here, objective.limits
         self._metric, self._families = metric, metric.families
@@ -117,7 +117,8 @@ class _Examination:
         held = np.where(self._derivative > 0, box.lower, box.upper) - here.control
         newton = model.step(model.newton()) if model.basis else 0 * held
         step = self._feasible(np.where(self._free, newton, held))
-        if -dot(self._comm, self._clipped(step), self._derivative) > self._share * self._cost():
+        gain = -dot(self._comm, self._clipped(step), self._derivative)
+        if gain > self._share * self._cost() and not self._is_stalled:
             # A number with an offset may hardly move, and yet be far from its best.
             self._allowed = np.where(self._is_number, min(self._share / 10, 1), 1) * self._allowed
         excess = self._excess(step)
@@ -210,8 +211,8 @@ class _Examination:
         level = []
         if model.basis and (weights := model.downward()) is not None:
             level.append(model.step(weights))
-        if model.basis and (weights := model.slide()).any():
-            slide = self._long(model.step(weights))
+        if model.basis and model.slide().any():
+            slide = self._long(model.step(model.slide()))
             if abs(dot(self._comm, slide, self._derivative)) > self._cost_noise():
                 yield self._feasible(slide)
         # With neither slope nor curvature, as at an inflection, only the cost itself can tell.
@@ -301,8 +302,10 @@ class _Examination:
 
     def _cost_noise(self) -> float:
         if self._noise is None:
-            change = abs(self._change(self._objective.jittered() - self._here.control))
-            self._noise = 10 * (change if change < np.inf else 0.0) + 1e-14 * self._cost()
+            # At a jump of the cost, one side is quiet.
+            jitter = self._objective.jittered() - self._here.control
+            change = min(abs(self._change(jitter)), abs(self._change(-jitter)))
+            self._noise = 30 * (change if change < np.inf else 0.0) + 1e-14 * self._cost()
         return self._noise
 
     def _is_noise(self, model: NewtonModel) -> bool:

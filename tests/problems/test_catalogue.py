@@ -17,6 +17,7 @@ COARSE = {
     "heat_initial_control": {"refine": -1, "steps": 12},
     "heat_mean_control": {"refine": -1, "steps": 6},
     "periodic_laplace": {"refine": -1},
+    "semilinear_dg_control": {"refine": -2},
     "stokes_channel": {"refine": -2},
     "stokes_hp": {"refine": -2},
 }
