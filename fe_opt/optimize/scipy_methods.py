@@ -67,7 +67,10 @@ def _optimise(name: str, problem: Gathered) -> str:
     if abilities.derivatives == 2:
         arguments["hessp"] = problem.hessian_action
     if np.isfinite([problem.lower, problem.upper]).any():
-        arguments["bounds"] = scipy.optimize.Bounds(problem.lower, problem.upper)
+        # Powell's method searches all that lies between the bounds, which may be decades.
+        reach = 2.0 if name == "Powell" else np.inf
+        limits = np.clip([problem.lower, problem.upper], -reach, reach)
+        arguments["bounds"] = scipy.optimize.Bounds(*limits)
     if name == "SLSQP":
         # Its callback sees trial points, but it asks for gradients only at iterates.
         def gradient(x: Array) -> Array:
