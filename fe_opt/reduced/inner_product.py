@@ -59,7 +59,7 @@ class InnerProduct:
         self._is_diagonal = self.matrix.mat.getInfo()["nz_used"] == self.matrix.mat.getSize()[0]
         is_continuous = block.space.ufl_element().sobolev_space.name == "H1"
         dimension = block.space.ufl_domain().topological_dimension
-        self._setting = Setting(dimension, single_lagrange_field=is_continuous, solves=50)
+        self._setting = Setting(dimension, single_lagrange_field=is_continuous, solves=100)
         self._latest: tuple[Flags, Map] | None = None
 
     def solve(self, dual: Array, tolerance: float) -> Array:
