@@ -14,13 +14,12 @@ from petsc4py import PETSc
 
 from fe_opt.algebra.scales import Fields, ratio
 from fe_opt.algebra.sparse import at_columns
-from fe_opt.parallel import Array, Flags, Indices, norm, total
+from fe_opt.parallel import Array, Flags, Indices, anywhere, norm, total
 
 # By how much the sum over all columns of a field may be off. A field that acts on another one,
 # which does not act back, ends up with about this share in all of the other's rows together.
 _IMBALANCE = 0.03
 _MOST_STEPS = 100
-_CHUNK = 4096  # rows at a time, so that the temporaries stay small
 
 
 class Equilibration:
@@ -54,16 +53,15 @@ class Equilibration:
     def of_matrix(cls, mat: PETSc.Mat, fields: Fields, free: Flags) -> Equilibration:
         """From the stored entries."""
         starts, columns, values = mat.getValuesCSR()
-        numbers = fields.numbers.astype(np.min_scalar_type(fields.count))
-        numbers = at_columns(mat, numbers, columns)
-        sums = np.zeros((fields.count, len(free)))
-        for first in range(0, len(free), _CHUNK):
-            ends = starts[first : first + _CHUNK + 1]
-            size, entries = len(ends) - 1, slice(ends[0], ends[-1])
-            places = np.repeat(fields.count * np.arange(size), np.diff(ends)) + numbers[entries]
-            found = np.bincount(places, np.abs(values[entries]), size * fields.count)
-            sums[:, first : first + size] = found.reshape(size, -1).T
-        return cls(fields, sums, free)
+        np.abs(values, out=values)
+        if fields.count == 1 and not anywhere(fields.comm, (np.diff(starts) == 0).any()):
+            return cls(fields, np.add.reduceat(values, starts[:-1])[None], free)
+        import scipy.sparse
+
+        # With each entry in the column of its field, repeated ones add up.
+        numbers = at_columns(mat, fields.numbers.astype(columns.dtype), columns)
+        sums = scipy.sparse.csr_array((values, numbers, starts), (len(free), fields.count))
+        return cls(fields, np.ascontiguousarray(sums.toarray().T), free)
 
     @classmethod
     def of_action(

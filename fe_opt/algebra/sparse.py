@@ -101,7 +101,7 @@ def entries_of(mat: PETSc.Mat, factor: float = 1.0) -> tuple[Indices, Indices, A
 def at_columns[T: np.generic](mat: PETSc.Mat, array: NDArray[T], columns: Indices) -> NDArray[T]:
     """An array that is distributed like a matrix's columns, at any global `columns`."""
     if mat.comm.size == 1:
-        return array[columns]
+        return array.take(columns, mode="clip")  # which skips a pass to check them
     first, last = mat.getOwnershipRangeColumn()
     is_own = (columns >= first) & (columns < last)
     result = np.zeros(len(columns), dtype=array.dtype)

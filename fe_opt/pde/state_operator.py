@@ -69,7 +69,9 @@ class AssembledOperator:
             for i, j, block in self._blocks
             for factor, part in block.parts()
         ]
-        values = [factor * part.getValuesCSR()[2] for *_, factor, part in parts]
+        values = [part.getValuesCSR()[2] for *_, part in parts]
+        for entries, (*_, factor, _) in zip(values, parts, strict=True):
+            entries *= factor
         # Only blocks that couple two meshes can change their pattern, as the meshes move.
         pattern = [block.geometry for *_, block in self._blocks]
         if recycled is not None and recycled.getAttr("pattern") == pattern:
