@@ -100,7 +100,7 @@ class Descent:
             return True
         self._take(verdict.better)
         norms = np.maximum(here.gradient_norms, objective.current.gradient_norms)
-        self._tolerance.lower_to(0.3 * norms / max(verdict.excess, 1.0))
+        self._tolerance.lower_to(0.3 * norms / np.clip(verdict.excess, 1, 10))
         if verdict.better is None and not norms.any():
             raise Stop("the gradient vanishes, but the point is a saddle. Start from another")
         return False

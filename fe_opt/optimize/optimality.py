@@ -76,7 +76,11 @@ class _Examination:
         self._widths = self._families.largest(box.upper - box.lower)
         self._sizes = metric.sizes(here.control)
         self._is_number = self._families.sums(np.ones_like(here.control)) == 1
-        self._allowed = self._tolerances(rtol, start)
+        # A field with an offset, such as a temperature in kelvins, is as large as it varies.
+        means = self._families.spread(self._families.sums(metric.shares * here.control))
+        self._allowed = self._tolerances(rtol, start, metric.sizes(here.control - means))
+        # A design that presses on its constraints may drift far, for a gain of no account.
+        self._slight = rtol * self._families.sums(np.abs(here.derivative * (here.control - means)))
         # The share of the cost that may be left to gain, in directions that have not been tried.
         self._share = 10 * rtol**0.5
 
@@ -94,12 +98,10 @@ class _Examination:
         self._free &= box.lower < box.upper
         self._noise: float | None = None
 
-    def _tolerances(self, rtol: float, start: Array | None) -> Array:
+    def _tolerances(self, rtol: float, start: Array | None, deviations: Array) -> Array:
         """For each family, the length of a step that is of no account."""
         metric, control, is_number = self._metric, self._here.control, self._is_number
-        # A field with an offset, such as a temperature in kelvins, is as large as it varies.
-        means = self._families.spread(self._families.sums(metric.shares * control))
-        varied = np.maximum(metric.sizes(control - means), self._sizes / 100)
+        varied = np.maximum(deviations, self._sizes / 100)
         given = np.where(metric.given_sizes() > 0, metric.given_sizes(), np.inf)
         sizes = np.min([np.where(is_number, self._sizes, varied), self._widths, given], axis=0)
         if start is None:
@@ -123,12 +125,16 @@ class _Examination:
             self._allowed = np.where(self._is_number, min(self._share / 10, 1), 1) * self._allowed
         excess = self._excess(step)
         if (better := self._zero(step, excess)) is not None:
-            return Verdict(False, better, 1e4)
+            return Verdict(False, better, np.inf)
+        is_drift = False
         for direction in self._directions(model, step, excess):
-            if (better := self._search(direction)) is not None:
-                return Verdict(False, better, float(np.clip(excess.max(), 1, 1e4)))
+            if (found := self._search(direction)) is not None:
+                move, gain = found
+                if gain >= self._slight[self._excess(move) > 1].min():
+                    return Verdict(False, box.clip(here.control + move), excess.max())
+                is_drift = True
         is_still = bool(excess.max() <= 1) or self._is_noise(model)
-        return Verdict(is_still and not self._is_saddle(model), None, min(excess.max(), 1e4))
+        return Verdict(is_drift or (is_still and not self._is_saddle(model)), None, excess.max())
 
     def _model(self) -> NewtonModel:
         objective, families, free = self._objective, self._families, self._free
@@ -258,8 +264,8 @@ class _Examination:
         """How far a step moves each family, as a multiple of what is of no account."""
         return ratio(self._metric.sizes(self._clipped(step)), self._allowed)
 
-    def _search(self, step: Array) -> Array | None:
-        """Controls along a step whose cost is lower, and which differ enough to count."""
+    def _search(self, step: Array) -> tuple[Array, float] | None:
+        """A multiple of a step that is long enough to count and lowers the cost; and the gain."""
         noise, length = self._cost_noise(), 1.0
         for trial in range(_MOST_TRIALS):
             if self._excess(length * step).max() <= 1:
@@ -267,7 +273,9 @@ class _Examination:
             if (change := self._change(length * step)) < -noise:
                 break
             if change <= noise and self._flattens(self._clipped(length * step)):
-                return self._objective.box.clip(self._here.control + length * step)
+                return length * step, -dot(
+                    self._comm, self._clipped(length * step), self._derivative
+                ) / 2
             if change <= noise and length < 1e-2:
                 return None
             length /= 4 if trial < 8 else 32
@@ -278,7 +286,7 @@ class _Examination:
             if not (further := self._change(2 * length * step)) < change - noise:
                 break
             length, change = 2 * length, further
-        return self._objective.box.clip(self._here.control + length * step)
+        return length * step, -change
 
     def _change(self, step: Array) -> float:
         """That of the Lagrangian; infinite if the state cannot be solved."""
