@@ -54,7 +54,7 @@ def test_shortcuts_change_only_round_off(seeds, record_property):
         found["DOLFINx"], wanted["DOLFINx"] = found["value"], [np.array(plain.value())]
         for name in found:
             difference = max(map(relative_difference, found[name], wanted[name]))
-            record_property(f"{seed} {name} {offset:g}", difference)
+            record_property(f"{seed} {name} {offset:g}", float(difference))
             # Data with an offset have lost that many digits to begin with, but only once.
             if not difference <= 1e-9 + 1e-12 * offset:
                 failures.append(f"seed {seed}, {name}: {difference:.1e} with offsets of {offset:g}")
