@@ -19,14 +19,14 @@ from fe_opt.adaptivity.embedding import Interpolation
 from fe_opt.adaptivity.enrichment import Enrichment
 from fe_opt.adaptivity.estimate import Estimate, cell_function
 from fe_opt.adaptivity.localisation import Indicators
-from fe_opt.algebra.differentiable import Parts, accumulate
-from fe_opt.algebra.variables import Layout
+from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.variables import Layout
 from fe_opt.errors import ConvergenceError
+from fe_opt.functionals.functional import Functional
 from fe_opt.optimize.minimize import minimize
 from fe_opt.parallel import Array, dot
 from fe_opt.pde.steady import PDE
 from fe_opt.reduced.cost import as_cost
-from fe_opt.reduced.functional import Functional
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.reduced.simulation import Simulation
 from fe_opt.reduced.sweeps import Sweeps

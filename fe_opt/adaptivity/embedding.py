@@ -2,11 +2,11 @@
 
 from dolfinx import fem
 
-from fe_opt.algebra.workspace import Workspace
+from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.conditions.dof_selection import whole_space
 from fe_opt.parallel import Array
-from fe_opt.pde.prescription import Prescription
 from fe_opt.pde.residual import Residual
-from fe_opt.pde.support import whole_space
 
 
 class Interpolation:

@@ -11,14 +11,14 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.algebra.variables import label, local_array, resolve_views
+from fe_opt.assembly.variables import label, local_array, resolve_views
+from fe_opt.conditions.condition import block_of
+from fe_opt.conditions.dirichlet import as_condition
+from fe_opt.controls.control import Control
 from fe_opt.errors import ProblemError
-from fe_opt.pde.condition import block_of
-from fe_opt.pde.dirichlet import as_condition
+from fe_opt.functionals.functional import FormAtom, Functional, atoms
 from fe_opt.pde.statement import residual_blocks
 from fe_opt.pde.steady import PDE
-from fe_opt.reduced.control import Control
-from fe_opt.reduced.functional import FormAtom, Functional, atoms
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.structure import Symbolic, arguments
 

@@ -6,11 +6,11 @@ from fe_opt.adaptivity.dual_weighted import cost_error, goal_error
 from fe_opt.adaptivity.estimate import Estimate
 from fe_opt.adaptivity.norm_indicators import kelly, residual_norm
 from fe_opt.errors import ProblemError, unknown
+from fe_opt.functionals.functional import Functional
 from fe_opt.interrupts import interruptible
-from fe_opt.pde.chain import Model
+from fe_opt.pde.base import Model
 from fe_opt.pde.steady import PDE
 from fe_opt.reduced.evaluate import evaluate
-from fe_opt.reduced.functional import Functional
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
 _NORMS = {"kelly": kelly, "residual": residual_norm}

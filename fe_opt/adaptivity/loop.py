@@ -9,10 +9,10 @@ from typing import Any
 
 from fe_opt.adaptivity.estimate import Estimate
 from fe_opt.adaptivity.estimators import estimate_error
-from fe_opt.adaptivity.level import Level
 from fe_opt.adaptivity.marking import Marking
+from fe_opt.adaptivity.mesh_level import Level
 from fe_opt.adaptivity.transfer import carry_over
-from fe_opt.algebra.variables import owned_size
+from fe_opt.assembly.variables import owned_size
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.refinement import require_local_refinement
 from fe_opt.errors import ProblemError

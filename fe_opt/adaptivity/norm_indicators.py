@@ -7,8 +7,8 @@ from fe_opt.adaptivity.embedding import Interpolation
 from fe_opt.adaptivity.enrichment import Enrichment
 from fe_opt.adaptivity.estimate import Estimate, cell_function
 from fe_opt.adaptivity.localisation import Indicators
-from fe_opt.algebra.assembled import Vector, prepare
-from fe_opt.algebra.sparse import Sparse
+from fe_opt.assembly.assembled import Vector, prepare
+from fe_opt.assembly.sparse import Sparse
 from fe_opt.domain.entities import everywhere
 from fe_opt.parallel import Array, largest, total
 from fe_opt.pde.residual import Residual

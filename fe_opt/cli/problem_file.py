@@ -12,7 +12,7 @@ from typing import Any
 from fe_opt import problems
 from fe_opt.cli.values import convert, is_supported, to_plain
 from fe_opt.errors import InputError, ProblemError, unknown
-from fe_opt.problem import AdaptiveProblem, AnyProblem, Problem
+from fe_opt.runs import AdaptiveProblem, AnyProblem, Problem
 
 
 def built_in_names() -> list[str]:

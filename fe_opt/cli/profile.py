@@ -8,13 +8,13 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-from fe_opt.algebra import jit
-from fe_opt.algebra.attempts import Attempts
-from fe_opt.algebra.cell_kernel import CellKernel
-from fe_opt.algebra.sparse import Sparse
+from fe_opt.assembly import jit
+from fe_opt.assembly.cell_kernel import CellKernel
+from fe_opt.assembly.sparse import Sparse
 from fe_opt.cli.problem_file import ProblemFile
+from fe_opt.controls.inner_product import MassIteration
 from fe_opt.output.run_folder import RunFolder
-from fe_opt.reduced.inner_product import MassIteration
+from fe_opt.solvers.fallback import Attempts
 
 _TOOL, _EVENTS = 4, monitoring.events  # an id that debuggers, coverage and cProfile leave free
 _REST = "everything else"

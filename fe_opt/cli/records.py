@@ -16,7 +16,7 @@ from fe_opt.errors import InputError, ProblemError
 from fe_opt.files.atomic import replacing
 from fe_opt.output.text import to_json
 from fe_opt.parallel import on_root
-from fe_opt.problem import Reference, Value
+from fe_opt.runs import Reference, Value
 
 _FORMAT = 1
 # Wide enough for another number of ranks, or another machine, under the solvers' own tolerances.

@@ -15,7 +15,7 @@ from fe_opt.errors import ConvergenceError
 from fe_opt.markup import show_value
 from fe_opt.output.run_folder import REPORT, RunFolder
 from fe_opt.output.solution import constant_controls
-from fe_opt.problem import AdaptiveProblem, AnyProblem
+from fe_opt.runs import AdaptiveProblem, AnyProblem
 
 
 def run(arguments: Namespace) -> Reply:

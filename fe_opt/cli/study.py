@@ -15,8 +15,8 @@ from fe_opt.cli.settings import read_settings
 from fe_opt.cli.study_tables import csv_rows, show_study, words_of
 from fe_opt.errors import ConvergenceError, InputError, unknown
 from fe_opt.output.study_folder import StudyFolder
-from fe_opt.problem.orders import Level, observe_orders
-from fe_opt.problem.variables import count_unknowns, state_magnitude
+from fe_opt.runs.orders import Level, observe_orders
+from fe_opt.runs.subject import count_unknowns, state_magnitude
 
 _REFINE = "refine"
 

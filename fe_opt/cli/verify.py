@@ -14,9 +14,9 @@ from fe_opt.cli.study import solve_level
 from fe_opt.cli.values import to_text
 from fe_opt.errors import ConvergenceError, InputError
 from fe_opt.markup import show_value
-from fe_opt.problem import AnyProblem, Reference, Value
-from fe_opt.problem.orders import Level, observe_orders
-from fe_opt.problem.variables import state_magnitude
+from fe_opt.runs import AnyProblem, Reference, Value
+from fe_opt.runs.orders import Level, observe_orders
+from fe_opt.runs.subject import state_magnitude
 
 _ORDER = "order of "
 

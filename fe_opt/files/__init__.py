@@ -1,1 +1,1 @@
-"""Fields on disk, in a form that does not depend on the partition."""
+"""Saved fields, checkpoints and tables, in forms that do not depend on the partition."""

@@ -7,8 +7,8 @@ from typing import Any
 
 from dolfinx import fem
 
-from fe_opt.algebra.variables import Layout, Variable, comm_of, label
-from fe_opt.algebra.workspace import Workspace
+from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.variables import Layout, Variable, comm_of, label
 from fe_opt.errors import InputError, ProblemError
 from fe_opt.files.archive import Archive, Rows
 from fe_opt.interrupts import interruptible

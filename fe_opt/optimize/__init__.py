@@ -1,1 +1,1 @@
-"""Optimisers over a reduced functional."""
+"""Optimisers, which see a reduced problem through its interface alone."""

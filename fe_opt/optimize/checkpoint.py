@@ -11,7 +11,7 @@ from fe_opt.errors import ConvergenceError
 from fe_opt.files.archive import Rows
 from fe_opt.files.checkpoint_file import CheckpointFile
 from fe_opt.files.fields import rows_of
-from fe_opt.optimize.box import Box
+from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.monitor import Monitor, Tolerance
 from fe_opt.parallel import dot, norm
 from fe_opt.reduced.reduced_functional import ReducedFunctional

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe_opt.algebra.scales import ratio
+from fe_opt.assembly.scales import ratio
 from fe_opt.parallel import dot
 from fe_opt.reduced.fixed_point_sweeps import FixedPointSweeps
 from fe_opt.reduced.reduced_functional import ReducedFunctional

@@ -7,7 +7,7 @@ import numpy as np
 from fe_opt.optimize.monitor import Stop, Tolerance
 from fe_opt.optimize.objective import Objective
 from fe_opt.optimize.optimality import ABSOLUTE, examine
-from fe_opt.optimize.scaled import Scaled
+from fe_opt.optimize.scaled_objective import Scaled
 from fe_opt.parallel import Array
 
 # Iterations without a change in the cost or a gain in the gradient, before we give up.

@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from fe_opt.algebra.options import Options, user_options
 from fe_opt.errors import ProblemError
-from fe_opt.optimize.augmented_lagrangian import AugmentedLagrangian
-from fe_opt.optimize.box import Box
+from fe_opt.functionals.functional import Constraint
 from fe_opt.optimize.choice import choose_method
+from fe_opt.optimize.constraints.augmented_lagrangian import AugmentedLagrangian
+from fe_opt.optimize.constraints.box import Box
+from fe_opt.optimize.constraints.general import Limits
 from fe_opt.optimize.descent import Descent, Method
 from fe_opt.optimize.kkt.newton import AllAtOnce
-from fe_opt.optimize.limits import Limits
-from fe_opt.optimize.methods import find_optimiser, uses_tao
+from fe_opt.optimize.methods.table import find_optimiser, uses_tao
 from fe_opt.optimize.monitor import Monitor, Tolerance
 from fe_opt.optimize.objective import Objective
 from fe_opt.reduced.fixed_point_sweeps import FixedPointSweeps
-from fe_opt.reduced.functional import Constraint
 from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.solvers.options import Options, user_options
 
 
 class Driver(Protocol):

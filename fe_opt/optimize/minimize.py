@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from fe_opt.errors import ProblemError
+from fe_opt.functionals.functional import Constraint
+from fe_opt.functionals.state_bounds import StateBounds
 from fe_opt.interrupts import interruptible, stopping_on_sigterm
-from fe_opt.optimize.augmented_lagrangian import AugmentedLagrangian
-from fe_opt.optimize.box import Box
 from fe_opt.optimize.checkpoint import Checkpoint
+from fe_opt.optimize.constraints.augmented_lagrangian import AugmentedLagrangian
+from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.drivers import Driver, driver_for
 from fe_opt.optimize.monitor import Callback, Monitor, Settled, Stop, Tolerance
 from fe_opt.optimize.result import Result
-from fe_opt.reduced.functional import Constraint
 from fe_opt.reduced.reduced_functional import ReducedFunctional
-from fe_opt.reduced.state_bounds import StateBounds
 
 
 @interruptible

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_opt.algebra.scales import ratio
+from fe_opt.assembly.scales import ratio
 from fe_opt.interrupts import heed_signals
 from fe_opt.optimize.objective import Iterate
 from fe_opt.parallel import Array

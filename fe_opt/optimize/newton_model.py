@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fe_opt.controls.inner_product import Map
 from fe_opt.parallel import Array, dot, local_dot, total
-from fe_opt.reduced.inner_product import Map
 
 # Beside the largest curvature, less than this is round-off.
 _FLAT = 1e-10

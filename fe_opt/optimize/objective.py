@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_opt.algebra.direct import added
-from fe_opt.algebra.scales import ratio
-from fe_opt.algebra.workspace import Stamp, stamp
+from fe_opt.assembly.cached_assembly import added
+from fe_opt.assembly.dependency_cache import Stamp, stamp
+from fe_opt.assembly.scales import ratio
+from fe_opt.controls.metric import Metric
 from fe_opt.errors import ConvergenceError
-from fe_opt.optimize.box import Box
-from fe_opt.optimize.limits import Limits
+from fe_opt.optimize.constraints.box import Box
+from fe_opt.optimize.constraints.general import Limits
 from fe_opt.optimize.scaled_metric import ScaledMetric
 from fe_opt.parallel import Array, anywhere, dot, norm
-from fe_opt.reduced.metric import Metric
 from fe_opt.reduced.simulation import Memento
 from fe_opt.reduced.sweeps import Sweeps
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_opt.algebra.scales import ratio
+from fe_opt.assembly.scales import ratio
 from fe_opt.optimize.newton_model import NewtonModel
 from fe_opt.optimize.objective import Objective
 from fe_opt.parallel import Array, anywhere, dot, largest

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fe_opt.algebra.scales import Fields, ratio
-from fe_opt.optimize.box import Box
+from fe_opt.assembly.scales import Fields, ratio
+from fe_opt.controls.inner_product import Map
+from fe_opt.controls.metric import Metric
+from fe_opt.controls.variable_space import ControlSpace
+from fe_opt.optimize.constraints.box import Box
 from fe_opt.parallel import Array, Flags
-from fe_opt.reduced.control_space import ControlSpace
-from fe_opt.reduced.inner_product import Map
-from fe_opt.reduced.metric import Metric
 
 # The scale of a control on which nothing depends as yet. It stays put until something does.
 _DORMANT = 1e-80

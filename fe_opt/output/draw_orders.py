@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fe_opt.output.axes import plain_legend
-from fe_opt.problem.orders import Convergence
+from fe_opt.runs.orders import Convergence
 
 _WORDING = {"itself": "{}", "distance": "|{} − exact|", "difference": "change in {}"}
 _MARKERS, _LONGEST_NAME = "os^Dv", 40

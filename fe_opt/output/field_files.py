@@ -7,8 +7,8 @@ from fe_opt.output.cellwise import LagrangeCopy
 from fe_opt.output.paraview import VTKSeries
 from fe_opt.output.solution import meshes_of, named_fields
 from fe_opt.output.text import file_stems
-from fe_opt.problem import AnyProblem
-from fe_opt.problem.course import changes_in_time
+from fe_opt.runs import AnyProblem
+from fe_opt.runs.recorder import changes_in_time
 
 
 class FieldFiles:

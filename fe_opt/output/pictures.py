@@ -24,8 +24,8 @@ from fe_opt.output.draw_history import NORMS, History, draw_history, draw_levels
 from fe_opt.output.draw_orders import draw_orders
 from fe_opt.output.sampling import Sample, sample_cells, sample_slice, sample_surface
 from fe_opt.parallel import Array
-from fe_opt.problem.course import TIME
-from fe_opt.problem.orders import Convergence
+from fe_opt.runs.orders import Convergence
+from fe_opt.runs.recorder import TIME
 
 # A name in a script that the font lacks is drawn as boxes, which is no cause for alarm.
 _MISSING_GLYPH = "Glyph .* missing|Matplotlib currently does not support"

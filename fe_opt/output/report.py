@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fe_opt.markup import escaped, html_history, html_table
-from fe_opt.problem import Reference
+from fe_opt.runs import Reference
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">

@@ -19,10 +19,10 @@ from fe_opt.output.level_files import write_level
 from fe_opt.output.report import report
 from fe_opt.output.text import columns_of, keep_rows, to_json, write_csv, write_rows
 from fe_opt.parallel import Array
-from fe_opt.pde.transient import TransientPDE
-from fe_opt.problem import AdaptiveProblem, AnyProblem
-from fe_opt.problem.course import TIME
-from fe_opt.problem.variables import pde_of
+from fe_opt.runs import AdaptiveProblem, AnyProblem
+from fe_opt.runs.recorder import TIME
+from fe_opt.runs.subject import pde_of
+from fe_opt.transient.transient_pde import TransientPDE
 
 SUMMARY, _HISTORY, _FIELDS, _CONVERGENCE = "summary.json", "history.csv", "fields", "convergence"
 REPORT, _SERIES, _LEVELS = "report.html", "series", "levels"

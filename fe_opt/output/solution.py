@@ -6,8 +6,8 @@ from dolfinx import fem
 
 from fe_opt.output.cellwise import split_mixed
 from fe_opt.output.text import printable
-from fe_opt.problem import AnyProblem
-from fe_opt.problem.variables import named_variables, per_step_controls
+from fe_opt.runs import AnyProblem
+from fe_opt.runs.subject import named_variables, per_step_controls
 
 
 def named_fields(problem: AnyProblem) -> list[tuple[str, Any]]:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from fe_opt.output.folder import Folder
 from fe_opt.output.text import to_json, write_rows
-from fe_opt.problem.orders import Convergence
+from fe_opt.runs.orders import Convergence
 
 _DOCUMENT, _TABLE, _PICTURE = "study.json", "study.csv", "study.png"
 

@@ -1,1 +1,1 @@
-"""Boundary conditions and the state solve."""
+"""The stage interface, the discrete residual, Newton's method, and steady PDEs."""

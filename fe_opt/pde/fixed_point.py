@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_opt.algebra.differentiable import Parts, accumulate
-from fe_opt.algebra.variables import Variable
+from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.variables import Variable
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, norm
-from fe_opt.pde.equation import Equation
+from fe_opt.pde.equation_solver import Equation
 
 
 @dataclass(frozen=True)

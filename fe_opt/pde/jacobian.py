@@ -6,14 +6,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt import shortcuts
-from fe_opt.algebra.attempts import Setting
-from fe_opt.algebra.equilibration import Equilibration
-from fe_opt.algebra.linear_solver import LinearSolver
-from fe_opt.algebra.workspace import Stamp, stamp
+from fe_opt.assembly.dependency_cache import Stamp, stamp
 from fe_opt.parallel import Array, anywhere
 from fe_opt.pde.nullspace import BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import StateOperator
+from fe_opt.solvers.equilibration import Equilibration
+from fe_opt.solvers.fallback import Setting
+from fe_opt.solvers.linear_solver import LinearSolver
 
 _SOLVES_TO_OPTIMISE = 100
 

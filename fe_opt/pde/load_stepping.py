@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from fe_opt.algebra.variables import Layout, label
+from fe_opt.assembly.variables import Layout, label
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import anywhere
-from fe_opt.pde.equation import Equation
+from fe_opt.pde.equation_solver import Equation
 from fe_opt.pde.newton import SolveReport
 
 _SMALLEST_STEP = 2.0**-8

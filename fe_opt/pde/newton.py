@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.algebra.callbacks import Callbacks
-from fe_opt.algebra.options import Options, Prefixed, reason_name
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, anywhere
 from fe_opt.pde.newton_step import Linearisation, Map, Step
+from fe_opt.solvers.callbacks import Callbacks
+from fe_opt.solvers.options import Options, Prefixed, reason_name
 
 _REASON = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_type": "newtonls", "snes_max_it": 50, "snes_max_funcs": 10**9}

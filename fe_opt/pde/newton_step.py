@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_opt.algebra.equilibration import Equilibration
-from fe_opt.algebra.scales import ratio
+from fe_opt.assembly.scales import ratio
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, Flags, norm
+from fe_opt.solvers.equilibration import Equilibration
 
 type Map = Callable[[Array], Array]
 

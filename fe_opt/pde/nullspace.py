@@ -14,17 +14,17 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.algebra.assembled import Matrix, prepare
-from fe_opt.algebra.equilibration import Equilibration
-from fe_opt.algebra.linear_solver import LinearSolver
-from fe_opt.algebra.scales import ratio
+from fe_opt.assembly.assembled import Matrix, prepare
+from fe_opt.assembly.scales import ratio
+from fe_opt.conditions.condition import block_of
+from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.conditions.dof_selection import whole_space
+from fe_opt.conditions.interpolant import as_expression
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, largest, norm, total
-from fe_opt.pde.condition import block_of
-from fe_opt.pde.interpolant import as_expression
-from fe_opt.pde.prescription import Prescription
 from fe_opt.pde.residual import Residual
-from fe_opt.pde.support import whole_space
+from fe_opt.solvers.equilibration import Equilibration
+from fe_opt.solvers.linear_solver import LinearSolver
 
 
 class NullSpace:

@@ -13,14 +13,14 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.algebra.differentiable import LinearForm, Parts, ScalarForm, accumulate
-from fe_opt.algebra.variables import Layout, Variable, label
-from fe_opt.algebra.workspace import Watch, Workspace, stamp
+from fe_opt.assembly.dependency_cache import Watch, Workspace, stamp
+from fe_opt.assembly.differentiable import LinearForm, Parts, ScalarForm, accumulate
+from fe_opt.assembly.variables import Layout, Variable, label
+from fe_opt.conditions.dof_constraint import Conditions, Prescription, combine
+from fe_opt.conditions.interpolant import Term
+from fe_opt.conditions.prolongation import Ties
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
-from fe_opt.pde.interpolant import Term
-from fe_opt.pde.prescription import Conditions, Prescription, combine
-from fe_opt.pde.ties import Ties
 
 
 class Residual:

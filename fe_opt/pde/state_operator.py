@@ -15,14 +15,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fe_opt import shortcuts
-from fe_opt.algebra.assembled import Vector
-from fe_opt.algebra.callbacks import Callbacks
-from fe_opt.algebra.differentiable import Parts, accumulate
-from fe_opt.algebra.sparse import Concatenation, at_columns, empty_matrix, entries_of
-from fe_opt.algebra.variables import Layout
-from fe_opt.algebra.workspace import Watch
+from fe_opt.assembly.assembled import Vector
+from fe_opt.assembly.dependency_cache import Watch
+from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.sparse import Concatenation, at_columns, empty_matrix, entries_of
+from fe_opt.assembly.variables import Layout
 from fe_opt.parallel import Array, Flags, Indices
 from fe_opt.pde.residual import Residual
+from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.symbolic.derivatives import differentiate, is_zero, substitute
 from fe_opt.symbolic.structure import arguments
 

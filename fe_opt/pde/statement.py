@@ -6,7 +6,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from fe_opt.algebra.variables import label, resolve_views, storage
+from fe_opt.assembly.variables import label, resolve_views, storage
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.derivatives import differentiate, expand
 from fe_opt.symbolic.structure import Symbolic, arguments, degrees, inputs

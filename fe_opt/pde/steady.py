@@ -7,17 +7,17 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
-from fe_opt.algebra.options import user_options
+from fe_opt.conditions.condition import Condition
 from fe_opt.errors import ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array
-from fe_opt.pde.cascade import solver_for
-from fe_opt.pde.chain import Chain, Model
-from fe_opt.pde.condition import Condition
-from fe_opt.pde.equation import SolverOptions
+from fe_opt.pde.base import Chain, Model
+from fe_opt.pde.block_triangular import solver_for
+from fe_opt.pde.equation_solver import SolverOptions
 from fe_opt.pde.load_stepping import LoadStepping
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.statement import listed_forms, residual_blocks
+from fe_opt.solvers.options import user_options
 
 
 class _SteadyChain(Chain):

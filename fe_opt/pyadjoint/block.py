@@ -8,13 +8,13 @@ import numpy as np
 import pyadjoint
 from pyadjoint import AdjFloat, OverloadedType
 
-from fe_opt.algebra.variables import label
-from fe_opt.algebra.workspace import Watch
+from fe_opt.assembly.dependency_cache import Watch
+from fe_opt.assembly.variables import label
 from fe_opt.errors import ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array, dot
 from fe_opt.pyadjoint.control_value import require_reduced
-from fe_opt.pyadjoint.ports import Port, ports_of
+from fe_opt.pyadjoint.tape_inputs import Port, ports_of
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
 

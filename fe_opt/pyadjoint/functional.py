@@ -5,11 +5,11 @@ from typing import Any
 import pyadjoint
 from pyadjoint.tape import set_working_tape
 
+from fe_opt.controls.bounds import read_bounds
 from fe_opt.pyadjoint.block import CostBlock
 from fe_opt.pyadjoint.control_value import ControlValue, require_reduced
-from fe_opt.pyadjoint.ports import Port
+from fe_opt.pyadjoint.tape_inputs import Port
 from fe_opt.reduced import reduced_functional
-from fe_opt.reduced.bounds import read_bounds
 
 
 class ReducedFunctional(pyadjoint.ReducedFunctional):

@@ -1,1 +1,1 @@
-"""Controls, functionals, and the sweeps that give gradients and Hessian actions."""
+"""The cost as a function of the controls alone, and the sweeps that differentiate it."""

@@ -6,14 +6,14 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from fe_opt.algebra.workspace import Watch
+from fe_opt.assembly.dependency_cache import Watch
 from fe_opt.errors import ProblemError
+from fe_opt.functionals.functional import Atom, Functional, StepAtom, atoms
+from fe_opt.functionals.in_time import TimeAtom
+from fe_opt.functionals.instantaneous import Instant
+from fe_opt.functionals.outer import Outer
 from fe_opt.parallel import Array
 from fe_opt.pde.timeline import Timeline
-from fe_opt.reduced.functional import Atom, Functional, StepAtom, atoms
-from fe_opt.reduced.in_time import TimeAtom
-from fe_opt.reduced.instant import Instant
-from fe_opt.reduced.outer import Outer
 from fe_opt.reduced.simulation import Simulation
 from fe_opt.reduced.sums import AtTimes, OverSteps, OverTime, Schedule, Sum
 from fe_opt.symbolic.structure import degrees, inputs

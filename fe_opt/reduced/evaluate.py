@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import EntityMap
 
-from fe_opt.algebra.variables import comm_of
-from fe_opt.algebra.workspace import Workspace
+from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.variables import comm_of
 from fe_opt.errors import ProblemError
+from fe_opt.functionals.functional import Functional
+from fe_opt.functionals.instantaneous import Instant
+from fe_opt.functionals.outer import Outer
 from fe_opt.interrupts import heed_signals, interruptible
-from fe_opt.pde.chain import Model
-from fe_opt.pde.storage import Recent
+from fe_opt.pde.base import Model
 from fe_opt.reduced.cost import as_cost
-from fe_opt.reduced.functional import Functional
-from fe_opt.reduced.instant import Instant
-from fe_opt.reduced.outer import Outer
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.reduced.simulation import Progress, Simulation
 from fe_opt.symbolic.derivatives import space_of
 from fe_opt.symbolic.structure import inputs
+from fe_opt.transient.storage import Recent
 
 
 @interruptible

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fe_opt.algebra.differentiable import Parts, accumulate
-from fe_opt.algebra.workspace import Stamp, stamp
+from fe_opt.assembly.dependency_cache import Stamp, stamp
+from fe_opt.assembly.differentiable import Parts, accumulate
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, dot, norm
 from fe_opt.pde.fixed_point import FixedPointMap, Pullback

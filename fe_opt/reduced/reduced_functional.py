@@ -9,17 +9,17 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
-from fe_opt.algebra.variables import label
+from fe_opt.assembly.variables import label
+from fe_opt.controls.bounds import read_bounds
+from fe_opt.controls.control import Control
+from fe_opt.controls.metric import Metric
 from fe_opt.errors import ProblemError, unknown
+from fe_opt.functionals.functional import Functional
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import dot
-from fe_opt.pde.chain import Model
-from fe_opt.reduced.bounds import read_bounds
-from fe_opt.reduced.control import Control
+from fe_opt.pde.base import Model
 from fe_opt.reduced.cost import as_cost
 from fe_opt.reduced.fixed_point_sweeps import FIXED_POINT_ADJOINTS, FixedPointSweeps
-from fe_opt.reduced.functional import Functional
-from fe_opt.reduced.metric import Metric
 from fe_opt.reduced.simulation import Simulation
 from fe_opt.reduced.sweeps import Sweeps
 

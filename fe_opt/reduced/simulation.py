@@ -8,13 +8,13 @@ from typing import Any
 
 from dolfinx.mesh import EntityMap
 
-from fe_opt.algebra.variables import Layout, Variable
-from fe_opt.algebra.workspace import Stamp, Watch, stamp
+from fe_opt.assembly.dependency_cache import Stamp, Watch, stamp
+from fe_opt.assembly.variables import Layout, Variable
+from fe_opt.controls.variable_space import ControlSpace
 from fe_opt.parallel import Array
-from fe_opt.pde.chain import Chain
-from fe_opt.pde.equation import Equation
-from fe_opt.pde.storage import Advance, Trajectory
-from fe_opt.reduced.control_space import ControlSpace
+from fe_opt.pde.base import Chain
+from fe_opt.pde.equation_solver import Equation
+from fe_opt.pde.trajectory import Advance, Trajectory
 from fe_opt.reduced.sums import Sum
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_opt.algebra.workspace import Stamp, Watch
+from fe_opt.assembly.dependency_cache import Stamp, Watch
 from fe_opt.errors import ProblemError
+from fe_opt.functionals.in_time import Series
+from fe_opt.functionals.instantaneous import Instant
 from fe_opt.parallel import Array
 from fe_opt.pde.timeline import Timeline
-from fe_opt.reduced.in_time import Series
-from fe_opt.reduced.instant import Instant
 
 
 class Schedule:

@@ -11,14 +11,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fe_opt.algebra.differentiable import Parts, accumulate
-from fe_opt.algebra.variables import label
-from fe_opt.algebra.workspace import Stamp, blame, stamp
+from fe_opt.assembly.dependency_cache import Stamp, blame, stamp
+from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.variables import label
 from fe_opt.errors import ConvergenceError
+from fe_opt.functionals.instantaneous import Instant, local_product
 from fe_opt.parallel import Array, largest, total
-from fe_opt.pde.equation import Equation
+from fe_opt.pde.equation_solver import Equation
 from fe_opt.reduced.cost import Cost
-from fe_opt.reduced.instant import Instant, local_product
 from fe_opt.reduced.simulation import Simulation
 
 _NOT_SMOOTH = "Something is not differentiable here, such as a root or a norm at zero."

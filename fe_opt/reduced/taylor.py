@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from fe_opt.algebra.scales import ratio
-from fe_opt.algebra.variables import label
+from fe_opt.assembly.scales import ratio
+from fe_opt.assembly.variables import label
+from fe_opt.controls.bounds import read_bounds
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.markup import html_table
 from fe_opt.parallel import Array, Flags, anywhere, dot, largest
-from fe_opt.reduced.bounds import read_bounds
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
 _FIRST_STEP, _STEPS = 0.05, 12

@@ -22,7 +22,7 @@ import numpy as np, ufl
 from dolfinx import fem
 import fe_opt as fo
 from fe_opt.meshes.box import unit_box
-from fe_opt.problem import time_checkpoint
+from fe_opt.runs import time_checkpoint
 
 time_checkpoint._SECONDS, time_checkpoint._FACTOR = float(os.environ.get("PAUSE", 0)), 0
 WHAT, COUNT, SIGNAL = os.environ.get("STOP", "never 0 -").split()

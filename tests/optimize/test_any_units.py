@@ -16,7 +16,7 @@ from cases import WORLD, distance, minimize, values_of
 from dolfinx import fem, mesh
 
 import fe_opt as fo
-from fe_opt.optimize.methods import _optimisers
+from fe_opt.optimize.methods.table import _optimisers
 
 METHODS = ["auto", "kkt", *(each.name for each in _optimisers({}))]
 BOUNDED = ["auto", "kkt", *(each.name for each in _optimisers({}) if each.bounds)]

@@ -12,7 +12,7 @@ from cases import WORLD, distance, field, integral, minimize, scalar_problem, tr
 from dolfinx import fem
 
 import fe_opt as fo
-from fe_opt.optimize.methods import _optimisers
+from fe_opt.optimize.methods.table import _optimisers
 
 OWN = ["newton", "trust-region", "lbfgs"]
 

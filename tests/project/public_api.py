@@ -14,9 +14,9 @@ from fe_opt.adaptivity.loop import Adaptation
 from fe_opt.cli.arguments import parse_arguments
 from fe_opt.cli.problem_file import ProblemFile, built_in_names
 from fe_opt.pde.newton import SolveReport
-from fe_opt.pde.transient import TransientReport
-from fe_opt.problem.outcome import Outcome
 from fe_opt.reduced.taylor import TaylorResult
+from fe_opt.runs.outcome import Outcome
+from fe_opt.transient.transient_pde import TransientReport
 
 RETURNED = (Adaptation, Estimate, Outcome, SolveReport, TaylorResult, TransientReport)
 COMMANDS = ("list", "run x", "study x", "check x", "verify", "new x")

@@ -11,9 +11,9 @@ from dolfinx import fem, mesh
 from ufl import dx
 
 import fe_opt as fo
+from fe_opt.controls.bounds import read_bounds
 from fe_opt.pde.timeline import Timeline
-from fe_opt.problem import time_checkpoint
-from fe_opt.reduced.bounds import read_bounds
+from fe_opt.runs import time_checkpoint
 
 
 def line():

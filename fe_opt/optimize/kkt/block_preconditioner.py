@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.algebra.callbacks import Callbacks
-from fe_opt.algebra.equilibration import Equilibration
-from fe_opt.algebra.sparse import Sparse, first_index, through
+from fe_opt.assembly.sparse import Sparse, first_index, through
 from fe_opt.optimize.kkt.system import System
 from fe_opt.parallel import Array, Flags, largest
+from fe_opt.solvers.callbacks import Callbacks
+from fe_opt.solvers.equilibration import Equilibration
 
 _MASS = {
     "ksp_type": "chebyshev",

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.algebra import memory, refinement, solver_choice
-from fe_opt.algebra.callbacks import Callbacks
-from fe_opt.algebra.equilibration import Equilibration
-from fe_opt.algebra.options import Options, Prefixed
-from fe_opt.algebra.sparse import Sparse, first_index, scale
+from fe_opt.assembly.sparse import Sparse, first_index, scale
 from fe_opt.errors import OutOfMemoryError, ProblemError
 from fe_opt.optimize.kkt import block_preconditioner
 from fe_opt.optimize.kkt.system import System
 from fe_opt.parallel import Array, Flags, largest
+from fe_opt.solvers import choice, iterative_refinement, memory
+from fe_opt.solvers.callbacks import Callbacks
+from fe_opt.solvers.equilibration import Equilibration
+from fe_opt.solvers.options import Options, Prefixed
 
 # GMRES adds the terms of low rank that the matrix lacks; without any, it takes one iteration.
 _GMRES: dict[str, Any] = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 200}
@@ -50,7 +50,7 @@ class LinearSolver:
         else:
             choices = _factorisations(system, options)
         self._choices = list(map(Prefixed, choices))
-        self._may_scale = not solver_choice.is_absolute(options)
+        self._may_scale = not choice.is_absolute(options)
 
     def solve(self, matrix: PETSc.Mat, shift: Array, fixed: Flags, load: Array) -> Array | None:
         """Solve with Hessian + diag(shift) for the unknowns that are not `fixed`.
@@ -94,9 +94,11 @@ class LinearSolver:
         if ksp.getConvergedReason() < 0 or self._is_saddle(ksp, callbacks, fixed):
             return None
         if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
-            goal = refinement.goal_for(ksp.getTolerances()[0])
-            step, error = refinement.refined(step, lambda v: load - apply(v), run, units, goal)
-            if refinement.is_missed(error, goal):
+            goal = iterative_refinement.goal_for(ksp.getTolerances()[0])
+            step, error = iterative_refinement.refined(
+                step, lambda v: load - apply(v), run, units, goal
+            )
+            if iterative_refinement.is_missed(error, goal):
                 return None
         self._choices[0].warn_of_unused(self._unchecked)
         self._unchecked = []
@@ -153,11 +155,11 @@ class LinearSolver:
 def _factorisations(system: System, given: Options) -> list[dict[str, Any]]:
     """Sets of PETSc options. A later one is tried when an earlier one lacks memory."""
     package = given.get("pc_factor_mat_solver_type")
-    solver_choice.require_package(package)
-    is_factorised = solver_choice.is_factorisation({"pc_type": "lu", **given})
-    if package is None and is_factorised and not solver_choice.has_package("mumps"):
+    choice.require_package(package)
+    is_factorised = choice.is_factorisation({"pc_type": "lu", **given})
+    if package is None and is_factorised and not choice.has_package("mumps"):
         rest = {name: value for name, value in given.items() if name != "pc_type"}
-        return [_GMRES | solver_choice.lu_without_mumps(system.comm.size)[0] | rest]
+        return [_GMRES | choice.lu_without_mumps(system.comm.size)[0] | rest]
     direct = _GMRES | _MUMPS | ({"mat_mumps_icntl_7": 2} if system.dimension < 3 else {})
     if package not in (None, "mumps"):
         direct["pc_type"] = "lu"

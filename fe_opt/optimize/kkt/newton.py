@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.algebra.options import Options
-from fe_opt.algebra.scales import ratio
-from fe_opt.algebra.workspace import stamp
+from fe_opt.assembly.dependency_cache import stamp
+from fe_opt.assembly.scales import ratio
 from fe_opt.errors import ConvergenceError
-from fe_opt.optimize.box import Box
+from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.kkt.linear import LinearSolver
 from fe_opt.optimize.kkt.system import Point, System
 from fe_opt.optimize.monitor import Monitor, Stop, Tolerance
@@ -25,6 +24,7 @@ from fe_opt.optimize.objective import Objective
 from fe_opt.optimize.optimality import ABSOLUTE, Verdict, examine
 from fe_opt.parallel import Array, anywhere, dot, largest
 from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.solvers.options import Options
 
 _SHIFTS, _ACTIVE_SETS, _HALVINGS, _PATIENCE = 15, 60, 30, 20
 

@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.algebra.assembled import Matrix, prepare
-from fe_opt.algebra.differentiable import accumulate
-from fe_opt.algebra.scales import Fields
-from fe_opt.algebra.sparse import Concatenation, entries_of, from_entries
-from fe_opt.algebra.variables import Layout, Variable
+from fe_opt.assembly.assembled import Matrix, prepare
+from fe_opt.assembly.differentiable import accumulate
+from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.sparse import Concatenation, entries_of, from_entries
+from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.parallel import Array, Indices
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 

@@ -1,1 +1,0 @@
-"""Forms as numbers, vectors and matrices that refresh themselves, and linear solvers."""

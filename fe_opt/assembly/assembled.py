@@ -1,0 +1,317 @@
+"""Forms as numbers, vectors and matrices that are kept up to date with the least work.
+
+In a problem that is solved many times, the workspace says which inputs vary. Then
+
+- a form is a sum of scalars times forms that are assembled once, wherever it can be;
+- a vector that is affine in the varying functions is a sum of matrix products;
+- a quadratic number follows from its gradient.
+
+Each of these adds up terms after rounding them. Where they turn out to cancel, as they do for
+(x − c)·(u − d) far from the origin, the form is assembled as it stands.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+
+from fe_opt import shortcuts
+from fe_opt.assembly import placement
+from fe_opt.assembly.cached_assembly import Direct, added, locating_watches, shared_direct
+from fe_opt.assembly.dependency_cache import Stamp, Watch, Workspace, stamp
+from fe_opt.assembly.points import is_point_sum
+from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.sparse import Sparse
+from fe_opt.assembly.variables import owned_size
+from fe_opt.parallel import Array, anywhere, local_dot, total
+from fe_opt.symbolic.derivatives import differentiate, expand, substitute
+from fe_opt.symbolic.numeric import Program, constant_entry
+from fe_opt.symbolic.powers import square_without_abs
+from fe_opt.symbolic.quadrature import fix_quadrature
+from fe_opt.symbolic.separation import separate
+from fe_opt.symbolic.structure import arguments, degrees, find
+from fe_opt.symbolic.time_markers import reject_time_derivatives
+
+# The least share of its terms' size that a sum must keep. A solve magnifies a matrix's errors.
+_KEPT_BY_NUMBER, _KEPT_BY_MATRIX = 1e-3, 1e-2
+# So many random vectors measure the rows of a matrix: that all miss one is most unlikely.
+_PROBES = 4
+
+type Piece = tuple[Callable[[], float], Direct]
+
+
+def prepare(workspace: Workspace, form: ufl.Form) -> ufl.Form:
+    """Check a user's form, watch its inputs, and fix all that its derivatives must share."""
+    reject_time_derivatives(form)
+    form = expand(form)
+    workspace.watches(form)
+    sums = [each for each in form.integrals() if is_point_sum(each)]
+    integrals = fix_quadrature(ufl.Form([i for i in form.integrals() if not is_point_sum(i)]))
+    for integral in integrals.integrals():
+        placement.check(workspace, integral)
+    noted = [placement.note_other_meshes(workspace, each) for each in integrals.integrals()]
+    return square_without_abs(ufl.Form(noted + sums), any_exponent=True)
+
+
+class _Latest[T]:
+    """The result of `compute`, kept until one of `watches` changes."""
+
+    def __init__(self, watches: list[Watch], compute: Callable[[], T]) -> None:
+        self._watches, self._compute = list(dict.fromkeys(watches)), compute
+        self._kept: tuple[Stamp, T] | None = None
+
+    def __call__(self) -> T:
+        now = stamp(self._watches)
+        if self._kept is None or self._kept[0] != now or not shortcuts.allowed():
+            self._kept = (now, self._compute())
+        return self._kept[1]
+
+
+class _Assembled:
+    """A prepared form, or a derivative of one. It is compiled at first use, which is collective."""
+
+    _rank: int
+
+    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
+        self.form, self._workspace = form, workspace
+        self._locating = locating_watches(workspace, form)
+        self.watches = workspace.watches(form) + self._locating
+
+    def compile(self) -> None:
+        """Compile now, rather than at first use."""
+        for _, piece in self._pieces:
+            piece.compile()
+
+    @functools.cached_property
+    def _pieces(self) -> list[Piece]:
+        workspace, pairs = self._workspace, self._separated
+        pieces = [
+            (_scalar(workspace, s), shared_direct(workspace, f, self._rank)) for s, f in pairs
+        ]
+        return pieces or self._whole
+
+    @functools.cached_property
+    def _whole(self) -> list[Piece]:
+        if self.form.empty():
+            return []
+        return [(lambda: 1.0, shared_direct(self._workspace, self.form, self._rank))]
+
+    @functools.cached_property
+    def _separated(self) -> list[tuple[classes.Expr, ufl.Form]]:
+        """Scalars times forms that hold nothing that varies; empty if there are no such."""
+        if self._locating or self._varying_functions or not shortcuts.allowed():
+            return []
+        pairs = separate(self.form, self._workspace.varying_in(self.form))
+        return [] if any(self._workspace.varying_in(form) for _, form in pairs) else pairs
+
+    @functools.cached_property
+    def _varying_functions(self) -> list[fem.Function]:
+        return [v for v in self._workspace.varying_in(self.form) if isinstance(v, fem.Function)]
+
+    def _is_polynomial(self, degree: int) -> bool:
+        """Whether it varies with whole Functions, up to `degree`, and involves no points."""
+        functions = self._varying_functions
+        is_plain = not self._locating and not any(
+            len(f.function_space.component()) for f in functions
+        )
+        is_wanted = bool(functions) and shortcuts.allowed()
+        return is_wanted and is_plain and degrees(self.form, functions)[1] <= degree
+
+    def _at_zero(self) -> ufl.Form:
+        return substitute(self.form, {f: ufl.zero(f.ufl_shape) for f in self._varying_functions})
+
+
+def _scalar(workspace: Workspace, expression: classes.Expr) -> Callable[[], float]:
+    program = Program(expression)
+    return _Latest(workspace.watches(expression), lambda: float(program(constant_entry)))
+
+
+def _owned(function: fem.Function) -> Array:
+    return function.x.array[: owned_size(function.function_space)]
+
+
+class Matrix(_Assembled):
+    """A form with two arguments."""
+
+    _rank = 2
+
+    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
+        super().__init__(workspace, form)
+        self.cancels = _Latest(self.watches, self._cancels)
+        self.row_sizes = _Latest(self.watches, self._row_sizes)
+
+    @property
+    def geometry(self) -> Stamp:
+        """Changes when the pattern of entries may have."""
+        return *stamp(self._locating), self.cancels()
+
+    def parts(self) -> list[tuple[float, Sparse]]:
+        """Factors and matrices whose products add up to the whole."""
+        pieces = self._whole if len(self._pieces) > 1 and self.cancels() else self._pieces
+        return [(factor(), part) for factor, piece in pieces for part in piece.value()]
+
+    def apply(self, x: Array) -> Array:
+        """A·x."""
+        return added([part.apply(x, factor) for factor, part in self.parts()])
+
+    def apply_transposed(self, y: Array) -> Array:
+        """Aᵀ·y."""
+        return added([part.apply_transposed(y, factor) for factor, part in self.parts()])
+
+    def _cancels(self) -> bool:
+        """Whether the pieces cancel in some row, within the columns of one field: units differ."""
+        if len(self._pieces) < 2:
+            return False
+        probed = self._probed_pieces()
+        is_lost = _norms(added(probed)) < _KEPT_BY_MATRIX * sum(map(_norms, probed))
+        return anywhere(self._workspace.comm, is_lost.any())
+
+    def _row_sizes(self) -> Array:
+        return added([*map(_norms, self._probed_pieces())]).sum(axis=0)
+
+    def _probed_pieces(self) -> list[Array]:
+        """Products with the same random vectors: shape (probes, column fields, rows)."""
+        return [f() * probed() for (f, _), probed in zip(self._pieces, self._probed, strict=True)]
+
+    @functools.cached_property
+    def _probed(self) -> list[Callable[[], Array]]:
+        def probe(piece: Direct) -> Array:
+            fields = Fields.of_space(arguments(self.form)[1].ufl_function_space())
+            random = np.random.default_rng(self._workspace.comm.rank)
+            masks = fields.numbers == np.arange(fields.count)[:, None]
+            return np.array(
+                [
+                    [added([part.apply(x * mask) for part in piece.value()]) for mask in masks]
+                    for x in random.standard_normal((_PROBES, len(fields.numbers)))
+                ]
+            )
+
+        return [_Latest(p.watches, functools.partial(probe, p)) for _, p in self._pieces]
+
+
+def _norms(probed: Array) -> Array:
+    """About the Euclidean norm of each row within each field. Squares might overflow."""
+    return np.abs(probed).mean(axis=0)
+
+
+class Vector(_Assembled):
+    """A form with one argument."""
+
+    _rank = 1
+
+    def array(self) -> Array:
+        """The owned entries, which must not be changed."""
+        return self._sum()
+
+    def compile(self) -> None:
+        for product in self._products:
+            product.matrix.compile()
+        if self._products:
+            self._offset.compile()
+        else:
+            super().compile()
+
+    @functools.cached_property
+    def _products(self) -> list["_Product"]:
+        """One for each function, if the vector is affine and their matrices never change."""
+        if self._workspace.is_matrix_free or not self._is_polynomial(1):
+            return []
+        workspace, functions = self._workspace, self._varying_functions
+        derivatives = [(f, differentiate(self.form, f)) for f in functions]
+        products = [
+            _Product(workspace, Matrix(workspace, d), f) for f, d in derivatives if not d.empty()
+        ]
+        return products if all(product.matrix._separated for product in products) else []
+
+    @functools.cached_property
+    def _offset(self) -> "Vector":
+        return Vector(self._workspace, self._at_zero()) if self._varying_functions else self
+
+    @functools.cached_property
+    def _sum(self) -> Callable[[], Array]:
+        products = self._products
+        if not products:
+            return _Latest(self.watches, lambda: _scaled_sum(self._pieces))
+        parts: list[Callable[[], Array]] = [p.array for p in products]
+        parts += [] if self._offset.form.empty() else [self._offset.array]
+        sums = [p.matrix for p in products if len(p.matrix._pieces) > 1]
+
+        def compute() -> Array:
+            if any(matrix.cancels() for matrix in sums):
+                return _scaled_sum(self._whole)
+            return added([part() for part in parts])
+
+        return _Latest(self.watches, compute)
+
+
+def _scaled_sum(pieces: list[Piece]) -> Array:
+    return added([p.value() if (c := factor()) == 1 else c * p.value() for factor, p in pieces])
+
+
+class _Product:
+    """A matrix times a function."""
+
+    def __init__(self, workspace: Workspace, matrix: Matrix, function: fem.Function) -> None:
+        watches, owned = [*matrix.watches, workspace.watch(function)], _owned(function)
+        self.matrix = matrix
+        zero = np.zeros(owned_size(arguments(matrix.form)[0].ufl_function_space()))
+        # A linear equation is solved from zero.
+        self.array = _Latest(
+            watches, lambda: matrix.apply(owned) if anywhere(workspace.comm, owned.any()) else zero
+        )
+
+
+class Number(_Assembled):
+    """A form with no argument."""
+
+    _rank = 0
+
+    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
+        super().__init__(workspace, form)
+        self._quadratic: tuple[Number, list[tuple[Array, Vector]]] | None = None
+
+    def value(self) -> float:
+        """The value, equal on all ranks."""
+        if self._quadratic is not None and (value := self._from_gradient()) is not None:
+            return value
+        return sum(factor() * piece.value() for factor, piece in self._pieces)
+
+    def compile(self) -> None:
+        """Compile now. That is asked for ahead of time loops, so prepare for many values too."""
+        super().compile()
+        # Gradients cancel within the rows of a matrix; jumps even within its entries, unseen.
+        differences = find(self.form, (classes.Grad, classes.Restricted))
+        is_mass_like = not any(map(self._workspace.varying_in, differences))
+        if self._quadratic is not None or not (is_mass_like and self._is_polynomial(2)):
+            return
+        workspace, offset = self._workspace, Number(self._workspace, self._at_zero())
+        slopes = [
+            (_owned(function), Vector(workspace, form))
+            for function in self._varying_functions
+            if not (form := differentiate(self.form, function)).empty()
+        ]
+        if (offset.form.empty() or offset._separated) and all(
+            vector._products or vector._separated for _, vector in slopes
+        ):
+            for part in (offset, *(vector for _, vector in slopes)):
+                part.compile()
+            self._quadratic = (offset, slopes)
+
+    def _from_gradient(self) -> float | None:
+        """f(x) = f(0) + ½ (f′(0) + f′(x))·x, unless that cancels too many digits."""
+        assert self._quadratic is not None
+        offset, slopes = self._quadratic
+        change = size = 0.0
+        for x, gradient in slopes:
+            change += local_dot(x, gradient.array()) / 2
+            # What xᵀAx would come to, or more, if nothing cancelled within the rows of A.
+            size += sum(np.einsum("i,i,i", x, x, p.matrix.row_sizes()) for p in gradient._products)
+            if not gradient._offset.form.empty():
+                terms = x * gradient._offset.array()
+                change, size = change + terms.sum() / 2, size + np.abs(terms).sum()
+        change, size = total(self._workspace.comm, np.array([change, size]))
+        value = offset.value() + float(change)
+        return value if abs(value) >= _KEPT_BY_NUMBER * size else None

@@ -1,0 +1,147 @@
+"""Forms together with their derivatives, each derived and compiled when first needed.
+
+Derivatives are dual vectors, in dictionaries keyed by variable; a missing key is zero.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import ufl
+from dolfinx import fem
+
+from fe_opt.assembly.assembled import Matrix, Number, Vector
+from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.variables import PointField, PointSpace, Variable, resolve_views
+from fe_opt.parallel import Array
+from fe_opt.symbolic.derivatives import differentiate, is_zero
+from fe_opt.symbolic.structure import arguments, degrees
+
+type Parts = dict[Variable, Array]
+
+
+def accumulate(total: Parts, parts: Mapping[Variable, Array], factor: float = 1.0) -> Parts:
+    """Add `factor` times `parts` to `total`, changing no array, and return `total`."""
+    for variable, part in parts.items():
+        scaled = part if factor == 1.0 else factor * part
+        total[variable] = total[variable] + scaled if variable in total else scaled
+    return total
+
+
+class _Differentiable:
+    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
+        self.form = form
+        self._workspace = workspace
+        self._degrees: dict[frozenset[Variable], float] = {}
+
+    def degree_in(self, variables: Iterable[Variable]) -> float:
+        """The polynomial degree, jointly in `variables`; infinite if it is no polynomial."""
+        key = frozenset(variables)
+        if key not in self._degrees:
+            form = functools.reduce(resolve_views, key, self.form)
+            self._degrees[key] = degrees(form, key)[1]
+        return self._degrees[key]
+
+    def _derivative(self, variable: Variable) -> ufl.Form | None:
+        if self.degree_in([variable]) == 0:
+            return None
+        derivative = differentiate(resolve_views(self.form, variable), variable)
+        return None if is_zero(derivative) else derivative
+
+
+class LinearForm(_Differentiable):
+    """A vector r(x) that depends on some variables x. Every method is collective."""
+
+    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
+        super().__init__(workspace, form)
+        self.vector = Vector(workspace, form)
+        self._jacobians: dict[Variable, Matrix | None] = {}
+
+    def jacobian(self, variable: Variable) -> Matrix | None:
+        """∂r/∂x for one variable, or None if that is zero."""
+        if variable not in self._jacobians:
+            form = self._derivative(variable)
+            self._jacobians[variable] = None if form is None else Matrix(self._workspace, form)
+        return self._jacobians[variable]
+
+    def weighted(self, weights: Array) -> "ScalarForm":
+        """The scalar weights·r(x), for its second derivatives. The next call changes it."""
+        multiplier, form = self._weighted
+        self._workspace.assign({multiplier: weights})
+        return form
+
+    def compile(self, variables: Sequence[Variable], order: int) -> None:
+        """Compile now what would otherwise be compiled at first use."""
+        self.vector.compile()
+        for variable in variables if order == 1 else ():
+            if jacobian := self.jacobian(variable):
+                jacobian.compile()
+        if order == 2 and self.degree_in(variables) > 1:
+            self._weighted[1].compile(variables, 2)
+
+    @functools.cached_property
+    def _weighted(self) -> tuple[Variable, "ScalarForm"]:
+        [test] = arguments(self.form)
+        space = test.ufl_function_space()
+        multiplier = PointField(space) if isinstance(space, PointSpace) else fem.Function(space)
+        self._workspace.expect_changes([multiplier])
+        return multiplier, ScalarForm(self._workspace, ufl.replace(self.form, {test: multiplier}))
+
+
+class ScalarForm(_Differentiable):
+    """A number f(x) that depends on some variables x. Every method is collective."""
+
+    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
+        super().__init__(workspace, form)
+        self.number = Number(workspace, form)
+        self._gradients: dict[Variable, LinearForm | None] = {}
+
+    def gradient(self, variables: Iterable[Variable]) -> Parts:
+        """∂f/∂x for each of `variables`."""
+        return {v: form.vector.array() for v in variables if (form := self._gradient(v))}
+
+    def hessian_action(self, variables: Iterable[Variable], direction: Parts) -> Parts:
+        """The derivative of `gradient(variables)` along `direction`."""
+        action: Parts = {}
+        for row in variables:
+            for column, step in direction.items():
+                if block := self._block(row, column):
+                    is_upright = _constants_last(row) <= _constants_last(column)
+                    apply = block.apply if is_upright else block.apply_transposed
+                    accumulate(action, {row: apply(step)})
+        return action
+
+    def compile(self, variables: Sequence[Variable], order: int) -> None:
+        """Compile now the derivative of one order, rather than at its first use."""
+        if order == 0:
+            self.number.compile()
+        for variable in variables if order == 1 else ():
+            if gradient := self._gradient(variable):
+                gradient.vector.compile()
+        for *_, block in self.hessian_blocks(variables) if order == 2 else ():
+            block.compile()
+
+    def hessian_blocks(
+        self, variables: Sequence[Variable]
+    ) -> Iterator[tuple[Variable, Variable, Matrix]]:
+        """The blocks that are not zero, one of each mirrored pair, with constants last."""
+        ordered = sorted(variables, key=_constants_last)
+        for row, column in itertools.combinations_with_replacement(ordered, 2):
+            if block := self._block(row, column):
+                yield row, column, block
+
+    def _block(self, row: Variable, column: Variable) -> Matrix | None:
+        """One matrix serves a block and its mirror image. A constant's rows would be dense."""
+        first, second = sorted((row, column), key=_constants_last)
+        gradient = self._gradient(first)
+        return gradient.jacobian(second) if gradient else None
+
+    def _gradient(self, variable: Variable) -> LinearForm | None:
+        if variable not in self._gradients:
+            form = self._derivative(variable)
+            self._gradients[variable] = None if form is None else LinearForm(self._workspace, form)
+        return self._gradients[variable]
+
+
+def _constants_last(variable: Variable) -> tuple[bool, int]:
+    return isinstance(variable, fem.Constant), variable.count()

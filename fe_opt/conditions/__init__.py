@@ -1,0 +1,1 @@
+"""Dirichlet conditions, ties and variable degree, as constraints on dofs."""

@@ -1,0 +1,99 @@
+"""Dirichlet conditions."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from ufl.core.expr import Expr
+
+from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.variables import Layout, cell_dofs, local_array
+from fe_opt.conditions.condition import Condition, Rewrite, block_of
+from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.conditions.dof_selection import Where, find_support, listed_dofs, place_of
+from fe_opt.conditions.interpolant import as_expression
+from fe_opt.errors import ProblemError
+from fe_opt.parallel import anywhere
+
+
+class Dirichlet(Condition):
+    """The condition u = value, imposed on the dofs of a part of the boundary. Collective.
+
+    The value is interpolated anew whenever something in it changes, and derivatives with respect
+    to controls in it are exact. Where conditions share a dof, the later one in `bcs` wins.
+
+    Args:
+        space: The state's space `V`, or a part of it such as `V.sub(0)`.
+        value: A number (for every component), a tuple, a `Function`, a `Constant` or a UFL
+            expression. A Python function of the coordinates is interpolated once, now.
+        on: None for the whole boundary; a marker `x -> bool` that holds at all vertices of the
+            boundary facets meant; `domain.boundary(...)`; or the coordinates of one or more
+            vertices to pin.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, value: Any, *, on: Where = None) -> None:
+        super().__init__(space)
+        self._value = as_expression(space, value, "The value of a Dirichlet condition")
+        self._support, self._on = find_support(space, on), on
+        self._formula = value if callable(value) and not isinstance(value, Expr) else None
+
+    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
+        return Dirichlet(space, self._formula or rewrite(self._value), on=self._on)
+
+    def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
+        block = block_of(self._space._cpp_object, layout.spaces, "a Dirichlet condition")
+        return Prescription(block, self._space, self._value, self._support)
+
+
+def resolve_native(condition: fem.DirichletBC, spaces: list[fem.FunctionSpace]) -> Prescription:
+    """What one of DOLFINx's own conditions says of the states."""
+    block = block_of(condition.function_space, spaces, "a DirichletBC")
+    space = spaces[block]
+    for index in condition.function_space.component():
+        space = space.sub(index)
+    dofs, _ = condition.dof_indices()
+    if not anywhere(space.mesh.comm, len(dofs)):
+        raise ProblemError("The boundary of a DirichletBC is empty: it has no dofs on any rank.")
+    return Prescription(block, space, _view_of_value(condition, space), listed_dofs(space, dofs))
+
+
+def as_condition(condition: Any, spaces: list[fem.FunctionSpace]) -> Condition:
+    """A member of `bcs` in terms of the mesh rather than of dofs. Collective."""
+    if isinstance(condition, Condition):
+        return condition
+    native = resolve_native(condition, spaces)
+    return Dirichlet(native.space, native.value, on=place_of(native.space, native.support))
+
+
+def _view_of_value(condition: fem.DirichletBC, space: fem.FunctionSpace) -> Any:
+    """A DirichletBC keeps only the C++ side of its value, which may well be a control."""
+    value = condition.g
+    if not hasattr(value, "function_space"):
+        constant = fem.Constant(space.mesh, np.zeros(space.value_shape))
+        if constant.value.shape != value.value.shape:
+            raise ProblemError(
+                f"The value of a DirichletBC has shape {value.value.shape}, "
+                f"but its space has {space.value_shape}."
+            )
+        constant._cpp_object = value
+        return constant
+    home = fem.FunctionSpace(space.mesh, space.ufl_element(), value.function_space)
+    view = fem.Function(home, la.Vector(value.x), name=value.name)
+    _check_pairing(condition, space, view)
+    return view
+
+
+def _check_pairing(
+    condition: fem.DirichletBC, space: fem.FunctionSpace, view: fem.Function
+) -> None:
+    """DOLFINx lets any dof take its value from any other; we interpolate instead."""
+    values, index_map = local_array(view), space.dofmap.index_map
+    size = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
+    sources, kept = np.full(size, -1.0), values.copy()
+    values[:] = np.arange(len(values))
+    condition.set(sources)
+    values[:] = kept
+    support = listed_dofs(space, condition.dof_indices()[0])
+    targets, expected = (cell_dofs(each, support.cells) for each in (space, view.function_space))
+    if anywhere(space.mesh.comm, (sources[targets] != expected)[support.selected].any()):
+        raise ProblemError("A DirichletBC pairs dofs that lie at different places: use Dirichlet.")

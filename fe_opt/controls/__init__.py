@@ -1,0 +1,1 @@
+"""Controls as one flat array, with their bounds and their inner product."""

@@ -1,0 +1,1 @@
+"""Reading columns of measurements from text files and workbooks."""

@@ -1,0 +1,1 @@
+"""Costs and constraints: functions of integrals, point values and constants."""

@@ -1,0 +1,62 @@
+"""Functionals of a trajectory."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ufl.core.expr import Expr
+
+from fe_opt.assembly.variables import PointField
+from fe_opt.errors import ProblemError
+from fe_opt.functionals.functional import Atom, Functional, atoms
+from fe_opt.parallel import Array
+from fe_opt.symbolic.structure import inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Data that differ between times: `field` takes one of `rows` at each."""
+
+    field: PointField
+    rows: Array
+
+
+class TimeAtom(Atom):
+    """The sum of a functional over `times`; or, if that is None, its integral over time."""
+
+    def __init__(
+        self, domain: Any, expression: Expr, times: Array | None, series: tuple[Series, ...] = ()
+    ) -> None:
+        super().__init__(domain)
+        self.expression, self.times, self.series = expression, times, series
+
+
+def over_times(f: Any, times: Array | None, series: tuple[Series, ...] = ()) -> Functional:
+    """The functional of a `TimeAtom`."""
+    expression = Functional(f)._expression
+    if any(isinstance(atom, TimeAtom) for atom in atoms(expression)):
+        raise ProblemError("time_integral, at_time and time series cannot be nested.")
+    if not inputs(expression):
+        raise ProblemError("A functional of a trajectory must hold a form or a Constant.")
+    return Functional(TimeAtom(inputs(expression)[0].ufl_domain(), expression, times, series))
+
+
+def time_integral(f: Any) -> Functional:
+    """∫ f dt over the whole run, for a form, a functional or an expression of Constants.
+
+    The rule is the scheme's own: the right end for backward Euler, the trapezoid for
+    Crank–Nicolson, and weights θ and 1 − θ in general. A per-step control has its step's value
+    at both ends.
+    """
+    return over_times(f, None)
+
+
+def at_time(f: Any, t: float) -> Functional:
+    """The value of f at the time `t`, which must be one of the PDE's `times`.
+
+    A per-step control has the value of the step that ends there, or at first of the first step.
+    """
+    if not isinstance(t, numbers.Real) or not np.isfinite(t):
+        raise ProblemError(f"at_time takes a functional, then a time as a number; not {t!r}.")
+    return over_times(f, np.array([float(t)]))

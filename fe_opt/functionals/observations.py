@@ -1,0 +1,137 @@
+"""Functionals of values at points."""
+
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
+
+from fe_opt.assembly.points import PointSet
+from fe_opt.assembly.variables import PointField
+from fe_opt.domain.entities import mesh_of
+from fe_opt.errors import ProblemError
+from fe_opt.functionals.functional import Functional
+from fe_opt.functionals.in_time import Series, over_times
+from fe_opt.parallel import Array, fail_together
+from fe_opt.symbolic.plain_numbers import as_floats
+from fe_opt.symbolic.structure import arguments, domains
+
+
+def point_value(expr: Expr, x: ArrayLike) -> Functional:
+    """The value of a scalar expression at the point `x`. Collective.
+
+    Where the expression jumps, between cells, it is taken from one of them; which one does not
+    depend on the number of ranks.
+
+    Raises:
+        ProblemError: The point lies outside the mesh.
+    """
+    observed = _Observed(expr, x)
+    if expr.ufl_shape:
+        raise ProblemError(
+            f"point_value takes a scalar, not shape {expr.ufl_shape}: pick a component, as u[0]."
+        )
+    if observed.total != 1:
+        raise ProblemError(f"point_value takes one point, not {observed.total}; see point_misfit.")
+    return Functional(observed.points.sum(expr))
+
+
+def point_misfit(
+    expr: Expr,
+    points: ArrayLike,
+    data: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+) -> Functional:
+    """½ Σᵢ wᵢ |expr(xᵢ) − dᵢ|², for any number of points. Collective.
+
+    Every rank gives the same arrays, which are copied.
+
+    Args:
+        expr: An expression of any shape.
+        points: One row of coordinates for each observation.
+        data: One value of the expression's shape for each.
+        weights: One non-negative number for each, or one for all. By default, 1.
+        times: Makes it a time series, summed over these of a `TransientPDE`'s times. `data` then
+            has a first axis for the times, and `weights` may have one.
+
+    Raises:
+        ProblemError: A point lies outside the mesh, or the arrays do not fit or hold NaN.
+    """
+    observed = _Observed(expr, points)
+    moments = None if times is None else observed.shared("times", times).ravel()
+    rows = () if moments is None else (len(moments),)
+    given = observed.shared("weights", 1.0 if weights is None else weights)
+    if (given < 0).any():
+        raise ProblemError("The weights of observations must not be negative.")
+    if given.shape in ((), (observed.total,)):
+        given = np.broadcast_to(given, (*rows, observed.total))
+    factor = observed.series("weights", given, rows, ())
+    target = observed.series("data", observed.shared("data", data), rows, expr.ufl_shape)
+    difference = expr - target.field
+    misfit = observed.points.sum(factor.field / 2 * ufl.inner(difference, difference))
+    return Functional(misfit) if moments is None else over_times(misfit, moments, (factor, target))
+
+
+class _Observed:
+    """An expression with points, given alike on all ranks, of which each rank takes a share."""
+
+    def __init__(self, expr: Expr, points: ArrayLike) -> None:
+        if not isinstance(expr, Expr) or expr.ufl_free_indices or arguments(expr):
+            raise ProblemError("Only a UFL expression without test functions has point values.")
+        if not domains(expr):
+            raise ProblemError("The expression holds no Function or coordinate, and so no mesh.")
+        meshes = [mesh_of(domain) for domain in domains(expr)]
+        self._comm, dimension = meshes[0].comm, meshes[0].geometry.dim
+        coordinates = _coordinates(self.shared("points", points), dimension)
+        self.total = len(coordinates)
+        ends = np.linspace(0, self.total, self._comm.size + 1).astype(int)
+        self._share = slice(ends[self._comm.rank], ends[self._comm.rank + 1])
+        self.points = PointSet(meshes[0], coordinates[self._share])
+        for mesh in meshes:
+            self.points.locate_in(mesh)
+
+    def series(
+        self, name: str, array: Array, rows: tuple[int, ...], shape: tuple[int, ...]
+    ) -> Series:
+        """This rank's share of a value of `shape` for each point, and for each of `rows` if any."""
+        expected = (*rows, self.total, *shape)
+        if array.squeeze().shape != tuple(n for n in expected if n != 1) or array.size == 0:
+            raise ProblemError(f"The {name} should have shape {expected}, not {array.shape}.")
+        field, count = PointField(self.points.space(shape)), math.prod(rows)
+        share = array.reshape(count, self.total, -1)[:, self._share]
+        series = Series(field, share.reshape(count, field.array.size).copy())
+        field.array[:] = series.rows[0]
+        return series
+
+    def shared(self, name: str, values: Any) -> Array:
+        """A user's array, checked to be finite and the same on all ranks."""
+        with fail_together(self._comm):
+            try:
+                array = as_floats(values)
+            except (TypeError, ValueError) as error:
+                raise ProblemError(f"The {name} must be an array of numbers: {error}") from None
+            if not np.isfinite(array).all():
+                row = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]
+                raise ProblemError(f"The {name} hold NaN or infinity, first in row {row}.")
+        if len(set(self._comm.allgather(hashlib.sha256(array.tobytes()).digest()))) > 1:
+            raise ProblemError(f"The {name} differ between ranks. Give all of them on every rank.")
+        return array
+
+
+def _coordinates(points: Array, dimension: int) -> Array:
+    """Rows of `dimension` coordinates. DOLFINx's padding with zeros is accepted too."""
+    if points.ndim < 2:
+        points = points.reshape((-1, 1) if dimension == 1 else (1, -1))
+    if points.ndim > 2 or not dimension <= points.shape[1] <= 3 or points[:, dimension:].any():
+        raise ProblemError(
+            f"Points on this mesh are rows of {dimension} coordinates; these have shape "
+            f"{points.shape}."
+        )
+    if len(points) == 0:
+        raise ProblemError("There are no points.")
+    return np.ascontiguousarray(points[:, :dimension])

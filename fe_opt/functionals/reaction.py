@@ -1,0 +1,68 @@
+"""Forces and fluxes from the tested residual."""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from fe_opt.assembly.variables import label
+from fe_opt.conditions.condition import block_of
+from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.conditions.dof_selection import Where, find_support
+from fe_opt.conditions.interpolant import as_expression
+from fe_opt.errors import ProblemError
+from fe_opt.functionals.functional import Functional, StepAtom
+from fe_opt.interrupts import interruptible
+from fe_opt.pde.base import Model
+from fe_opt.pde.residual import Residual
+from fe_opt.pde.statement import listed_forms
+from fe_opt.symbolic.structure import arguments, inputs
+
+
+@interruptible
+def reaction(
+    pde: Model, space: fem.FunctionSpace, direction: Any = 1, *, on: Where = None, terms: Any = None
+) -> Functional:
+    """The residual, tested with a function that is `direction` on some facets. Collective.
+
+    For −div σ = f it is ∫ σn·direction over those facets: the force on the domain, or the flux into
+    it. It converges about twice as fast as that surface integral, and balances the load exactly.
+    Where the facets touch others that have a Dirichlet condition, it includes a share of theirs.
+
+    In a `TransientPDE` it is the mean over the step that ends at each time, and zero at the first.
+
+    Args:
+        pde: The PDE.
+        space: The space of a state, or a part of it.
+        direction: A number, a tuple, or an expression of the coordinates, interpolated now.
+        on: As for `Dirichlet`.
+        terms: Those of the residual to test, by default all. On an interface, those of one side.
+    """
+    if not isinstance(pde, Model) or not isinstance(space, fem.FunctionSpace):
+        raise ProblemError("reaction takes a PDE, then the function space of one of its states.")
+    chain = pde._chain
+    block = block_of(space._cpp_object, chain.layout.spaces, "a reaction")
+    value = as_expression(space, direction, "The direction of a reaction")
+    for variable in (
+        inputs(value) if isinstance(direction, ufl.core.expr.Expr | tuple | list) else ()
+    ):
+        raise ProblemError(
+            f"The direction of a reaction is fixed: it cannot hold {label(variable)}."
+        )
+
+    weights = fem.Function(chain.layout.spaces[block], name="weights of a reaction")
+    prescription = Prescription(0, space, value, find_support(space, on))
+    owned = Residual(chain.workspace.fork(), [weights], (), [prescription]).prescribed()
+    if ties := chain.equations[-1].residual.ties.blocks[block]:
+        owned = ties.expansion.apply(owned * ~ties.is_tied)
+    weights.x.array[: len(owned)] = owned
+    weights.x.scatter_forward()
+
+    forms = chain.forms if terms is None else listed_forms(terms, pde.states)
+    form, duration = chain.discretised(forms, block)
+    if form.empty():
+        raise ProblemError("The terms of a reaction hold no test function of its space.")
+    tested = ufl.replace(form, {arguments(form)[0]: weights})
+    if duration is None:
+        return Functional(tested)
+    return Functional(ufl.conditional(duration > 0, StepAtom(tested) / duration, 0))

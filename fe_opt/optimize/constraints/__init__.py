@@ -1,0 +1,1 @@
+"""Bounds, general constraints, and the augmented Lagrangian that meets the latter."""

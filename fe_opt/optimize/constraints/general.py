@@ -1,0 +1,85 @@
+"""Constraints on functionals, as arrays of values and derivatives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fe_opt.assembly.scales import ratio
+from fe_opt.functionals.functional import Constraint
+from fe_opt.parallel import Array, total
+from fe_opt.reduced.cost import as_cost
+from fe_opt.reduced.simulation import Simulation
+from fe_opt.reduced.sweeps import Sweeps
+
+
+class Limits:
+    """The excesses cᵢ(q), which must be at most zero, or zero. Collective.
+
+    Attributes:
+        extents: The size of the terms of each at the iterate: its bound, its value, or how much
+            of it is due to the controls.
+        sizes: What a violation of each is measured against: its bound; or, if that is nearly
+            zero, a hundredth of its extent.
+    """
+
+    def __init__(self, simulation: Simulation, given: Sequence[Constraint]) -> None:
+        self._simulation, self._comm = simulation, simulation.workspace.comm
+        self.sweeps = [Sweeps(simulation, as_cost(simulation, each.excess)) for each in given]
+        self.is_equality = np.array([each.is_equality for each in given], dtype=bool)
+        self._bounds = np.array([each.size for each in given])
+        self.extents = self.sizes = self._widest = self._bounds
+
+    def __len__(self) -> int:
+        return len(self.sweeps)
+
+    def excess(self) -> Array:
+        """The values, at the present controls."""
+        return np.array([each.value() for each in self.sweeps])
+
+    def normals(self) -> Array:
+        """The derivatives, as rows."""
+        rows = [each.derivative() for each in self.sweeps]
+        return np.reshape(rows, (len(self), self._simulation.controls.size))
+
+    def measure(self) -> None:
+        """Take `extents` and `sizes` at the present controls."""
+        if len(self):
+            terms, excess = self.normals() * self._simulation.controls.read(), self.excess()
+            due, linear = total(self._comm, np.array([np.abs(terms), terms]).sum(axis=2))
+            extents = np.max([self._bounds, np.abs(excess), due], axis=0)
+            self._widest = np.maximum(self._widest, extents)
+            # All terms of q ≤ 0 vanish together, and then only earlier iterates tell what is small.
+            is_homogeneous = np.abs(excess - linear) <= 1e-6 * np.abs(excess)
+            self.extents = np.where(is_homogeneous | (extents == 0), self._widest, extents)
+            self.sizes = np.maximum(self._bounds, self.extents / 100)
+
+    def violations(self, excess: Array) -> Array:
+        """The excess, but zero where an inequality holds."""
+        return np.where(self.is_equality, excess, np.maximum(excess, 0.0))
+
+    def infeasibility(self, excess: Array) -> float:
+        """The largest violation, relative to its size."""
+        return float(ratio(np.abs(self.violations(excess)), self.sizes).max(initial=0.0))
+
+    def distance(self, excess: Array) -> float:
+        """As `infeasibility`, in units that do not shrink with the iterates, to tell progress."""
+        return float(ratio(np.abs(self.violations(excess)), self._widest).max(initial=0.0))
+
+    def slackness(self, excess: Array) -> Array:
+        """By what share of its extent each inequality is slack."""
+        return np.where(self.is_equality, 0.0, ratio(np.maximum(-excess, 0.0), self.extents))
+
+    def fit_multipliers(self, derivative: Array, normals: Array, slack: Array) -> Array:
+        """The λ that minimises |derivative + λ·normals|² + |λ slack|², with the signs allowed."""
+        import scipy.optimize
+
+        rows = np.vstack([normals, derivative])
+        gram = total(self._comm, rows @ rows.T)
+        matrix = gram[:-1, :-1] + np.diag(slack**2)
+        scale = np.sqrt(np.diag(matrix))
+        scale[scale == 0] = 1.0
+        root = np.linalg.cholesky(matrix / np.outer(scale, scale) + 1e-14 * np.eye(len(self))).T
+        right = np.linalg.solve(root.T, -gram[:-1, -1] / scale)
+        size = np.linalg.norm(right) or 1.0
+        bounds = (np.where(self.is_equality, -np.inf, 0.0), np.inf)
+        return scipy.optimize.lsq_linear(root, right / size, bounds, "bvls").x * size / scale

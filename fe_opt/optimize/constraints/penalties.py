@@ -1,0 +1,112 @@
+"""The terms of an augmented Lagrangian, one for each constraint.
+
+For an excess c with multiplier λ and weight μ, the term is (m² − λ²) / 2μ. Here m = λ + μc for an
+equality, and max(0, λ + μc) for an inequality; m is also the next multiplier.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from fe_opt.files.archive import Rows
+from fe_opt.functionals.functional import Constraint, Functional
+from fe_opt.optimize.constraints.general import Limits
+from fe_opt.parallel import Array
+from fe_opt.reduced.simulation import Simulation
+
+
+class Penalty(Protocol):
+    """One constraint's term. Every method is collective, and refers to the present controls."""
+
+    term: Functional
+    weight: fem.Constant
+
+    def rows(self) -> Rows:
+        """The multipliers, for a checkpoint."""
+
+    def restore(self, rows: Array) -> None:
+        """Take on the values of `rows`."""
+
+    def linearised(self) -> tuple[float, Array]:
+        """The violation as one number, and a derivative that tells how it can be changed."""
+
+    def multiplier_norm(self) -> float:
+        """The size of the multiplier, in the units that go with `linearised`."""
+
+    def infeasibility(self) -> float:
+        """The violation, relative to the constraint's size."""
+
+    def change(self) -> tuple[float, float]:
+        """How much the next multiplier differs, over μ; and the constraint's size."""
+
+    def update(self) -> None:
+        """Take the next multiplier."""
+
+    def multiplier(self) -> Any:
+        """The multiplier, for users."""
+
+
+def penalty_term(excess: Expr, multiplier: Expr, weight: Expr, is_equality: bool) -> Expr:
+    """The term, as UFL."""
+    # Written out, so that a large multiplier does not cancel the digits of a small excess.
+    active = (multiplier + weight / 2 * excess) * excess
+    if is_equality:
+        return active
+    return ufl.conditional(
+        multiplier + weight * excess > 0, active, -(multiplier**2) / (2 * weight)
+    )
+
+
+def new_constant(simulation: Simulation, value: float) -> fem.Constant:
+    """A scalar Constant on the problem's mesh."""
+    return fem.Constant(simulation.chain.layout.spaces[0].mesh, value)
+
+
+class FunctionalPenalty:
+    """The term of a constraint on a functional."""
+
+    def __init__(self, simulation: Simulation, constraint: Constraint) -> None:
+        self._workspace = simulation.workspace
+        self._limit = Limits(simulation, [constraint])
+        self._multiplier, self.weight = new_constant(simulation, 0.0), new_constant(simulation, 1.0)
+        self.term = constraint.excess.apply(
+            lambda excess: penalty_term(
+                excess, self._multiplier, self.weight, constraint.is_equality
+            )
+        )
+
+    def linearised(self) -> tuple[float, Array]:
+        return self._limit.violations(self._limit.excess())[0], self._limit.normals()[0]
+
+    def multiplier_norm(self) -> float:
+        return abs(float(self._multiplier))
+
+    def infeasibility(self) -> float:
+        self._limit.measure()
+        return self._limit.infeasibility(self._limit.excess())
+
+    def change(self) -> tuple[float, float]:
+        self._limit.measure()
+        return abs(self._excess()), self._limit.sizes[0]
+
+    def update(self) -> None:
+        old, weight, excess = float(self._multiplier), float(self.weight), self._excess()
+        new = 0.0 if excess == -old / weight else old + weight * excess
+        self._workspace.set_constant(self._multiplier, new)
+
+    def rows(self) -> Rows:
+        return Rows(None, np.array([float(self._multiplier)]))
+
+    def restore(self, rows: Array) -> None:
+        self._workspace.assign({self._multiplier: rows})
+
+    def multiplier(self) -> float:
+        return float(self._multiplier)
+
+    def _excess(self) -> float:
+        """For an inequality, no less than takes the multiplier to zero."""
+        excess, least = self._limit.excess()[0], -float(self._multiplier) / float(self.weight)
+        return excess if self._limit.is_equality[0] else max(excess, least)

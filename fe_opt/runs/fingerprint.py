@@ -1,0 +1,94 @@
+"""What a run in time was computed from, in terms that other processes and partitions share.
+
+UFL's signature will not do: it depends on how many objects a process had made before.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.variables import label, owned_size, storage
+from fe_opt.files.archive import Archive, Rows
+from fe_opt.functionals.functional import FormAtom, atoms
+from fe_opt.functionals.in_time import TimeAtom
+from fe_opt.symbolic.structure import Symbolic, expressions, inputs
+from fe_opt.transient.stage import TimeChain
+
+# Data may themselves have been computed, by another number of ranks.
+_NUMBERS, _FIELDS = 1e-10, 1e-6
+
+
+class Fingerprint:
+    """The times, terms and present data of a chain and of what it `reports`. Collective.
+
+    Attributes:
+        facts: For the JSON of an archive.
+        entries: For its arrays.
+    """
+
+    def __init__(self, chain: TimeChain, reports: Iterable[classes.Expr]) -> None:
+        parts = [*chain.statement, *(part for each in reports for part in _unfolded(each))]
+        nodes = [node for p in parts for e in expressions(p) for node in unique_pre_traversal(e)]
+        terms = Counter(type(node).__name__ for node in nodes if node.ufl_operands)
+        terms.update(_measure(i) for p in parts if isinstance(p, ufl.Form) for i in p.integrals())
+        literals = [o for n in nodes for o in n.ufl_operands if isinstance(o, classes.RealValue)]
+        literals += [part for part in parts if isinstance(part, classes.RealValue)]
+        driven = {id(storage(watch.owner)) for watch in chain.driven}
+        data = [
+            each
+            for each in dict.fromkeys(each for part in parts for each in inputs(part))
+            if isinstance(each, fem.Function | fem.Constant) and id(storage(each)) not in driven
+        ]
+        self.facts = {"start": float(chain.timeline.points[0]), "terms": dict(terms)}
+        self._names = {f"datum {index}": label(each) for index, each in enumerate(data)}
+        self.entries = dict(zip(self._names, map(_values, data), strict=True))
+        self._names |= {"steps": "`times` or `scheme`", "numbers": "a number in a form or value"}
+        self.entries["steps"] = Rows(None, np.array([chain.timeline.new, chain.timeline.old]))
+        self.entries["numbers"] = Rows(None, np.sort([*map(float, literals)])[None])
+        self.facts["sizes"] = [len(data), len(literals)]
+        self._comm = chain.layout.comm
+
+    def difference(self, facts: object, archive: Archive) -> str | None:
+        """What is not as it was when `facts` and the archive were written."""
+        if facts != self.facts:
+            return "the initial time or a term"
+        for name, rows in self.entries.items():
+            now, then = rows.values, archive.rows(name, rows)
+            if rows.space is None:
+                is_same = self._comm.bcast(np.allclose(now, then, _NUMBERS, 0, equal_nan=True))
+            else:
+                fields = Fields.of_space(rows.space)
+                is_same = all(fields.largest(now[0] - then[0]) <= _FIELDS * fields.largest(now[0]))
+            if not is_same:
+                return self._names[name]
+        return None
+
+
+def _unfolded(expression: classes.Expr) -> Iterator[Symbolic]:
+    yield expression
+    for atom in atoms(expression):
+        if isinstance(atom, FormAtom):
+            yield atom.form
+        elif isinstance(atom, TimeAtom):
+            yield from _unfolded(atom.expression)
+            yield from map(ufl.as_ufl, [] if atom.times is None else atom.times.tolist())
+
+
+def _measure(integral: ufl.Integral) -> str:
+    degree = integral.metadata().get("quadrature_degree")
+    return f"{integral.integral_type()} {integral.subdomain_id()} {degree}"
+
+
+def _values(datum: fem.Function | fem.Constant) -> Rows:
+    if isinstance(datum, fem.Constant):
+        return Rows(None, datum.value.reshape(1, -1).copy())
+    whole = datum.collapse() if len(datum.function_space.component()) else datum
+    return Rows(
+        whole.function_space, whole.x.array[None, : owned_size(whole.function_space)].copy()
+    )

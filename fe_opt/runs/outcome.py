@@ -1,0 +1,66 @@
+"""One stage of solving, for each kind of subject. Each notes its result and returns its history."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from fe_opt.optimize.constraints.box import Box
+from fe_opt.optimize.minimize import minimize
+from fe_opt.parallel import Array
+from fe_opt.pde.steady import PDE
+from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.transient.transient_pde import TransientPDE, TransientReport
+
+type History = list[dict[str, float]]
+
+
+@dataclass
+class Outcome:
+    """How solving a `Problem` went. With several stages, the last one decides `converged`.
+
+    Attributes:
+        _recorded: Quantities that the solve adds by itself, and those that a procedure returns.
+        series: Of a transient problem, arrays with an entry for each time; `time` is the first.
+        _along: The values of the quantities that are functionals of the trajectory.
+    """
+
+    converged: bool = False
+    reason: str = ""
+    result: Any = None
+    history: History = field(default_factory=list)
+    counts: dict[str, int] = field(default_factory=dict)
+    _recorded: dict[str, Any] = field(default_factory=dict)
+    series: dict[str, Array] = field(default_factory=dict)
+    _along: dict[str, float] = field(default_factory=dict)
+
+
+def solve_steady(pde: PDE, outcome: Outcome, options: Mapping[str, Any]) -> History:
+    """Solve a steady PDE."""
+    report = outcome.result = pde.solve(**options)
+    outcome.converged, outcome.reason = True, "the residual met its tolerance"
+    return [{"iteration": i, "residual_norm": norm} for i, norm in enumerate(report.residual_norms)]
+
+
+def solve_transient(pde: TransientPDE, outcome: Outcome, run: Callable[[], None]) -> History:
+    """Step through time by calling `run`. There is no one iteration to have a history."""
+    before, times = pde.counts["nonlinear_iterations"], pde.times
+    run()
+    outcome.result = TransientReport(len(times) - 1, pde.counts["nonlinear_iterations"] - before)
+    outcome.converged, outcome.reason = True, f"every step up to t = {times[-1]:g} was solved"
+    return []
+
+
+def solve_optimum(
+    reduced: ReducedFunctional, outcome: Outcome, options: Mapping[str, Any]
+) -> History:
+    """Minimise."""
+    if options.get("method") == "kkt":
+        # Its first iterate need not solve the PDE, as the initial objective has to.
+        reduced._simulation.workspace.refresh()
+        reduced._space.write(Box(reduced._space).clip(reduced._space.read()))
+        reduced.value()
+    result = outcome.result = minimize(reduced, **options)
+    outcome.converged, outcome.reason = bool(result.converged), result.reason
+    outcome._recorded["objective"] = result.value
+    outcome._recorded.setdefault("initial_objective", result.history[0]["objective"])
+    return result.history

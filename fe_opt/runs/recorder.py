@@ -1,0 +1,127 @@
+"""One pass through the times of a run, which takes all that a problem reports of it."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.variables import local_array, storage
+from fe_opt.functionals.functional import Functional
+from fe_opt.functionals.instantaneous import Instant
+from fe_opt.interrupts import heed_signals
+from fe_opt.parallel import Array
+from fe_opt.reduced.cost import as_cost
+from fe_opt.reduced.evaluate import evaluate_along
+from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.simulation import Progress
+from fe_opt.runs.subject import Subject, named_variables, pde_of, per_step_controls
+from fe_opt.runs.time_checkpoint import TimeCheckpoint
+from fe_opt.stopping import calling_user
+from fe_opt.symbolic.structure import inputs
+from fe_opt.transient.stage import TimeChain
+
+TIME = "time"
+
+type Observer = Callable[[dict[str, Any]], None]
+
+
+class Course:
+    """Series, and functionals of the trajectory, of a transient subject. Collective.
+
+    It is made before the solve, so that a mistake in them does not cost an optimisation.
+    """
+
+    def __init__(
+        self, subject: Subject, series: Mapping[str, Any], functionals: Mapping[str, Functional]
+    ) -> None:
+        self._subject, self._functionals = subject, functionals
+        timeline = pde_of(subject)._chain.timeline
+        assert timeline is not None
+        self._timeline = timeline
+        self._workspace = _driver(subject).workspace.fork()
+        self._workspace.refresh()
+        self._series = {**series, **_unlisted_controls(subject, series)}
+        self._readers = {name: _reader(self._workspace, s) for name, s in self._series.items()}
+        if isinstance(subject, ReducedFunctional):
+            with subject._simulation.workspace.scope():
+                for functional in functionals.values():
+                    as_cost(subject._simulation, functional)
+
+    def follow(
+        self, observe: Observer | None, checkpoint: Path | None = None
+    ) -> tuple[dict[str, Array], dict[str, float]]:
+        """The series, `time` among them, and the functionals. Only what is not stored is solved.
+
+        A forward run can keep a `checkpoint`, and goes on from it if it exists.
+        """
+        chain, series = pde_of(self._subject)._chain, {TIME: self._timeline.points.copy()}
+        for name, entry in self._series.items():
+            series[name] = np.zeros((len(series[TIME]), *getattr(entry, "ufl_shape", ())))
+        self._workspace.refresh()
+        file = None
+        if checkpoint and isinstance(chain, TimeChain):
+            entries = [*self._series.values(), *self._functionals.values()]
+            reports = [
+                e if isinstance(e, fem.Constant) else Functional(e)._expression for e in entries
+            ]
+            file = TimeCheckpoint(checkpoint, chain, series, reports)
+        progress = file.resume() if file else Progress()
+
+        def note() -> None:
+            index = progress.level // self._timeline.substeps
+            for name, read in self._readers.items():
+                series[name][index] = read()
+            if observe:
+                with calling_user(chain.layout.comm):
+                    observe({name: values[index].tolist() for name, values in series.items()})
+            if file:
+                file.note(progress.level, progress.totals)
+            heed_signals(chain.layout.comm)
+
+        functionals = [*self._functionals.values()]
+        try:
+            values = evaluate_along(
+                functionals, self._subject, at_each_time=note, progress=progress
+            )
+        except (KeyboardInterrupt, SystemExit):
+            if file:
+                file.save()
+            raise
+        # All that is read afterwards belongs to the final time.
+        for variable, control in per_step_controls(self._subject).items():
+            local_array(variable)[:] = control.values[-1].ravel()
+        return series, dict(zip(self._functionals, values, strict=True))
+
+
+def changes_in_time(subject: Subject, expression: Any) -> bool:
+    """Whether it holds a transient state, the time or a per-step control."""
+    driven = {id(storage(watch.owner)) for watch in _driver(subject).driven}
+    return any(id(storage(variable)) in driven for variable in inputs(expression))
+
+
+def _driver(subject: Subject) -> Any:
+    """What gives the variables their values at each time."""
+    return subject._simulation if isinstance(subject, ReducedFunctional) else subject._chain
+
+
+def _unlisted_controls(subject: Subject, series: Mapping[str, Any]) -> dict[str, fem.Constant]:
+    """The per-step controls that no field shows, nor any of the user's series."""
+    found, stepped = {}, per_step_controls(subject)
+    for name, variable in named_variables(subject).items():
+        is_listed = any(variable is entry for entry in series.values())
+        if isinstance(variable, fem.Constant) and variable in stepped and not is_listed:
+            while name in series:
+                name += "_"
+            found[name] = variable
+    return found
+
+
+def _reader(workspace: Workspace, entry: Any) -> Callable[[], Any]:
+    if isinstance(entry, fem.Constant):
+        return lambda: entry.value
+    instant = Instant(workspace, Functional(entry)._expression)
+    instant.compile(0)
+    return instant.value

@@ -1,0 +1,1 @@
+"""Linear solvers on PETSc's KSP: their choice, scaling, checks and preconditioners."""

@@ -1,0 +1,172 @@
+"""Which linear solvers to try for a matrix, in order."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+from fe_opt.errors import ProblemError
+from fe_opt.solvers.options import Options
+
+_MUMPS: dict[str, Any] = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
+_KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 2000, "ksp_gmres_restart": 100}
+# The threshold keeps entries that are zero but for round-off out of the aggregates.
+_MULTIGRID = {
+    "ksp_type": "cg",
+    "pc_type": "gamg",
+    "ksp_max_it": 300,
+    "ksp_rtol": 1e-10,
+    "pc_gamg_threshold": 1e-6,
+}
+_FACTORISATIONS = ("lu", "cholesky")
+# Packages whose LU pivots, with the names under which PETSc is built with them.
+_PACKAGES = {
+    "mumps": "mumps",
+    "umfpack": "suitesparse",
+    "superlu": "superlu",
+    "superlu_dist": "superlu_dist",
+}
+# PETSc's own LU does not pivot. The zero pivots of a saddle point are replaced by a number that is
+# small in an equilibrated matrix, and refinement makes up for that.
+_OWN_LU = {
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_shift_type": "inblocks",
+    "pc_factor_zeropivot": 1e-14,
+    "pc_factor_shift_amount": 1e-9,
+}
+# Endings of options whose values are in the units of the matrix.
+_ABSOLUTE = (
+    "_atol",
+    "_shift_amount",
+    "_zeropivot",
+    "_richardson_scale",
+    "_chebyshev_eigenvalues",
+    "_mumps_cntl_3",
+    "_mumps_cntl_4",
+    "_mumps_cntl_7",
+)
+# These can test the true residual. A preconditioned one is easily small for the wrong reason.
+_TRUE_RESIDUAL_METHODS = ("cg", "gmres", "fgmres", "bcgs")
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What is known of a matrix and of how it will be used."""
+
+    size: int
+    ranks: int
+    dimension: int
+    symmetric: bool
+    positive_diagonal: bool
+    single_lagrange_field: bool
+    solves: int  # how many are expected of one factorisation
+    matrix_free: bool
+
+
+def candidates(traits: Traits, given: Options) -> list[dict[str, Any]]:
+    """Sets of PETSc options. A later set is tried when an earlier one fails."""
+    if traits.matrix_free:
+        return [_krylov({"pc_type": "jacobi", **given})]
+    if given.get("pc_type", "lu") not in _FACTORISATIONS:
+        return [_krylov(given)]
+    package = given.get("pc_factor_mat_solver_type")
+    require_package(package)
+    if package is None and not has_package("mumps"):
+        rest = {name: value for name, value in given.items() if name != "pc_type"}
+        choices = [{"ksp_type": "preonly"} | lu | rest for lu in lu_without_mumps(traits.ranks)]
+    else:
+        direct = _MUMPS | {"pc_type": "cholesky" if traits.symmetric else "lu"}
+        if traits.dimension < 3:
+            # Nested dissection takes longer to find than it saves here.
+            direct |= {"mat_mumps_icntl_7": 2}
+        # Pivoting can need far more memory than the analysis predicts.
+        margins = (50, 500) if package in (None, "mumps") else (50,)
+        choices = [direct | {"mat_mumps_icntl_14": margin} | dict(given) for margin in margins]
+    if not any(name.startswith(("pc_", "mat_")) or name == "ksp_type" for name in given):
+        choices = [choice | dict(given) for choice in _shortcuts(traits)] + choices
+    return list(map(_krylov, choices)) if given.get("ksp_type", "preonly") != "preonly" else choices
+
+
+def has_package(solver: str) -> bool:
+    """Whether this PETSc can factorise with one of `_PACKAGES`."""
+    return bool(PETSc.Sys.hasExternalPackage(_PACKAGES[solver]))
+
+
+def require_package(solver: object) -> None:
+    """Refuse a package that the user names and PETSc lacks."""
+    if isinstance(solver, str) and solver in _PACKAGES and not has_package(solver):
+        present = ", ".join([*filter(has_package, _PACKAGES), "petsc"])
+        raise ProblemError(
+            f"This PETSc was built without {solver}. Leave out pc_factor_mat_solver_type, or "
+            f"choose from: {present}."
+        )
+
+
+def lu_without_mumps(ranks: int) -> list[dict[str, Any]]:
+    """Other LU factorisations, the best first. A serial one is repeated on each rank."""
+    choices: list[dict[str, Any]] = [
+        {"pc_type": "lu", "pc_factor_mat_solver_type": name}
+        for name in _PACKAGES
+        if name != "mumps" and has_package(name)
+    ]
+    choices.append(_OWN_LU)
+    if ranks == 1:
+        return choices
+    shared = [each for each in choices if each["pc_factor_mat_solver_type"] == "superlu_dist"]
+    return shared + [
+        {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in each.items()}
+        for each in choices
+        if each not in shared
+    ]
+
+
+def is_factorisation(options: Options) -> bool:
+    """Whether the preconditioner is exact."""
+    return _of_serial(options, "pc_type") in _FACTORISATIONS
+
+
+def package_of(options: Options) -> object:
+    """The package that factorises."""
+    return _of_serial(options, "pc_factor_mat_solver_type")
+
+
+def _of_serial(options: Options, name: str) -> object:
+    return options.get(f"redundant_{name}" if options.get("pc_type") == "redundant" else name)
+
+
+def is_absolute(options: Options) -> bool:
+    """Whether a user speaks in the units of the matrix, which then must not be scaled."""
+    return any(name.endswith(_ABSOLUTE) for name in options)
+
+
+def _shortcuts(traits: Traits) -> list[dict[str, Any]]:
+    """Solvers that beat MUMPS where they work."""
+    if not traits.positive_diagonal:
+        return []
+    if traits.dimension == 3 and traits.size > 50_000:
+        if traits.symmetric and traits.single_lagrange_field:
+            return [_krylov(_MULTIGRID)]
+        return []
+    # PETSc's own factors are applied three or four times faster. In 2D they pay after some 50
+    # solves, as long as they fit in memory; in 3D their cost grows steeply.
+    limit = 100_000 if traits.solves > 50 else 3000 + 250 * traits.solves
+    limit = 2000 if traits.dimension == 3 else limit
+    if traits.ranks == 1 and traits.symmetric and traits.size <= limit:
+        return [
+            {
+                "ksp_type": "preonly",
+                "pc_type": "cholesky",
+                "pc_factor_mat_solver_type": "petsc",
+                "pc_factor_mat_ordering_type": "nd",
+                "pc_factor_zeropivot": 1e-300,  # This test is absolute; we have our own.
+            }
+        ]
+    return []
+
+
+def _krylov(given: Options) -> dict[str, Any]:
+    options = _KRYLOV | dict(given)
+    if options["ksp_type"] in _TRUE_RESIDUAL_METHODS and "ksp_pc_side" not in options:
+        options.setdefault("ksp_norm_type", "unpreconditioned")
+    return options

@@ -1,0 +1,265 @@
+"""Trying candidate solvers on a matrix until one proves itself."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_opt.assembly.scales import Fields, ratio
+from fe_opt.assembly.sparse import through
+from fe_opt.errors import ConvergenceError, OutOfMemoryError
+from fe_opt.interrupts import heed_signals
+from fe_opt.parallel import Array, Flags, largest, norm, total
+from fe_opt.solvers import iterative_refinement, memory
+from fe_opt.solvers.choice import (
+    Traits,
+    candidates,
+    is_absolute,
+    is_factorisation,
+    package_of,
+)
+from fe_opt.solvers.options import Options, Prefixed, message_of, reason_name
+from fe_opt.solvers.scaled_matrix import ScaledMatrix
+
+_SINGULAR = (
+    "the matrix is singular. Usually a Dirichlet condition is missing, a constant or a pressure "
+    "is left undetermined (declare it with nullspace=...), or a coefficient vanishes"
+)
+_ACCURATE = 1e-11  # The backward error above which factors are refined, unless less has paid.
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that a solver needs to know besides the matrix."""
+
+    dimension: int
+    single_lagrange_field: bool = False
+    solves: int = 1
+    options: Options = field(default_factory=dict)
+    adjoint_options: Options = field(default_factory=dict)
+    # Tells a configured KSP about fields and rigid motions.
+    describe: Callable[[PETSc.KSP, ScaledMatrix], None] = lambda ksp, matrix: None
+    counts: Counter[str] = field(default_factory=Counter)
+    # Given these, the solver scales the matrix in place. Otherwise it leaves it as it is.
+    fields: Fields | None = None
+    free: Flags | None = None  # The other rows are those of the identity.
+
+
+class _Failure(Exception):
+    """One candidate solver has failed."""
+
+
+class Attempts:
+    """A KSP for the first candidate that has not failed."""
+
+    _matrix: ScaledMatrix
+
+    def __init__(self, setting: Setting, options: Options) -> None:
+        self._setting, self._given = setting, options
+        self._is_absolute = is_absolute(options)
+        self._candidates: list[dict[str, object]] = []
+        self._index = 0
+        self._ksp: PETSc.KSP | None = None
+        self._is_proven = self._refines = False
+        self._goal = _ACCURATE
+
+    @property
+    def is_direct(self) -> bool:
+        options = self._candidates[self._index]
+        return options["ksp_type"] == "preonly" and is_factorisation(options)
+
+    @property
+    def solves_transposed(self) -> bool:
+        """PETSc's SuperLU_DIST, for one, returns a wrong solution and no error."""
+        return self.is_direct and package_of(self._candidates[self._index]) in ("mumps", "petsc")
+
+    def update(self, matrix: ScaledMatrix, traits: Traits) -> None:
+        fitting = candidates(traits, self._given)
+        if fitting != self._candidates:
+            self._candidates, self._index, self._ksp = fitting, 0, None
+        elif not self.is_direct and not matrix.is_scaled_like(self._matrix):
+            self._ksp = None  # Multigrid would keep the interpolation of the old scales.
+        self._matrix, self._units, self._fields = matrix, matrix.units, matrix.units.fields
+        self._comm, self._is_fresh = self._fields.comm, True
+
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        heed_signals(self._comm)
+        sizes = self._fields.largest(b)
+        size = sizes.max()
+        if size == 0:
+            return np.zeros_like(b)
+        if size == np.inf:
+            raise ConvergenceError("A right-hand side holds NaN or infinite entries")
+        is_indifferent = self._is_absolute or (self.is_direct and not self._is_fresh)
+        if is_indifferent and 1e-100 < size < 1e100:
+            return self._first_success(b, transposed)
+        return self._shifted(self._first_success, b, transposed)
+
+    def _shifted(self, solve: Callable[[Array, bool], Array], b: Array, transposed: bool) -> Array:
+        """Solve with a right-hand side of size one, safe from underflow and absolute tests."""
+        shifts = self._matrix.shifts(self._fields.largest(b), transposed)
+        inward, outward = map(self._fields.spread, shifts)
+        x = solve(np.ldexp(b, -inward), transposed)
+        with np.errstate(over="ignore"):
+            return np.ldexp(x, outward)
+
+    def _first_success(self, b: Array, transposed: bool) -> Array:
+        while True:
+            try:
+                return self._checked_solve(b, transposed)
+            except (_Failure, OutOfMemoryError) as failure:
+                self._ksp, self._is_fresh = None, True
+                self._index = (self._index + 1) % len(self._candidates)
+                if self._index == 0 and isinstance(failure, _Failure):
+                    raise ConvergenceError(f"A linear solve failed: {failure}") from None
+                if self._index == 0:
+                    raise
+
+    def _checked_solve(self, b: Array, transposed: bool) -> Array:
+        if not self._is_fresh:
+            return self._accurate(b, transposed)
+        if self._ksp is None:
+            self._create()
+        self._factorise()
+        if not self._is_proven and self.is_direct:
+            self._prove_factors()
+        x = self._accurate(b, transposed)
+        if self._candidates[self._index]["ksp_type"] == "preonly":
+            self._check_defect(b, x, transposed)
+        if not self._is_proven:
+            if not self.is_direct:
+                self._look_for_constants()
+            self._options.warn_of_unused(self._given)
+        self._is_proven, self._is_fresh = True, False
+        return x
+
+    def _check_defect(self, b: Array, x: Array, transposed: bool) -> None:
+        """New values may have made the matrix singular, which leaves part of the load over."""
+        units = self._units
+        weights = self._fields.spread(units.columns) * units.free if transposed else units.weights
+        defect = b - self._matrix.apply(x, transposed)
+        left = ratio(largest(self._comm, weights * defect), largest(self._comm, weights * b))
+        if not self.is_direct and not left <= 1e-4:
+            raise _Failure("preonly needs an exact pc_type")
+        if self.is_direct and not left <= 1e-8:
+            # Only factors with pivoting, or the last, are given the benefit of ill-conditioning.
+            is_last = self._index == len(self._candidates) - 1
+            package = package_of(self._candidates[self._index])
+            if left == np.inf or (package == "petsc" and not is_last):
+                raise _Failure(_SINGULAR)
+            if self._is_proven:
+                self._prove_factors()
+
+    def _prove_factors(self) -> None:
+        """A singular system with a consistent right-hand side is solved without complaint."""
+        sizes = self._fields.spread(self._units.columns)
+        known = sizes * np.random.default_rng(self._comm.rank).uniform(1, 2, len(sizes))
+        image = self._matrix.apply(known)
+        x = self._run(image, False)
+        error = largest(self._comm, (x - known) / sizes)
+        if error > 1e-8:
+            # Poor pivots cost the factors digits, which further solves regain.
+            refined = self._refined(image, x, False, iterative_refinement.ROUND_OFF)[0]
+            gained = largest(self._comm, (refined - known) / sizes)
+            if gained < error / 100:
+                self._refines, self._goal = True, iterative_refinement.ROUND_OFF
+            error = min(error, gained)
+        if not error < 1e-3:
+            raise _Failure(_SINGULAR)
+
+    def _look_for_constants(self) -> None:
+        """An extra iterative solve is too dear, so look only for the commonest null vectors."""
+        units, fields = self._units, self._fields
+        counts = fields.sums(units.free.astype(float))
+        sizes = units.free * fields.spread(units.columns)
+        constants = (sizes * (fields.numbers == number) for number in np.flatnonzero(counts))
+        images = np.array([units.weights * self._matrix.apply(each) for each in constants])
+        weakest = np.linalg.eigh(total(self._comm, np.einsum("fi,gi->fg", images, images)))[1][:, 0]
+        if norm(self._comm, np.einsum("f,fi->i", weakest, images)) <= 1e-14 * counts.sum() ** 0.5:
+            raise _Failure(_SINGULAR)
+
+    def _accurate(self, b: Array, transposed: bool) -> Array:
+        """A solution that meets each equation, also those that are small beside the others."""
+        assert self._ksp is not None
+        x = self._run(b, transposed)
+        if self.is_direct:
+            is_checked = self._is_fresh or self._refines or self._is_uneven(x, transposed)
+            goal, allowed = self._goal, _ACCURATE
+        else:
+            is_checked = self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+            goal = allowed = iterative_refinement.goal_for(self._ksp.getTolerances()[0])
+        if not is_checked:
+            return x
+        refined, error = self._refined(b, x, transposed, goal)
+        self._refines |= self._is_fresh and refined is not x
+        if error < np.inf and iterative_refinement.is_missed(error, allowed):
+            raise _Failure(
+                f"{self._ksp.getType()} with {self._ksp.getPC().getType()} leaves some equations "
+                f"unmet by {error:.1g} of their terms. The matrix may be singular, or need "
+                "another solver"
+            )
+        return refined
+
+    def _is_uneven(self, x: Array, transposed: bool) -> bool:
+        """Whether pivoting may have mixed the round-off of one field into a far smaller one."""
+        if self._fields.count == 1:
+            return False
+        units = self._units
+        sizes = self._fields.largest(x) / (units.rows if transposed else units.columns)
+        return bool(sizes.max() > 1e5 * sizes[sizes > 0].min(initial=np.inf))
+
+    def _refined(self, b: Array, x: Array, transposed: bool, goal: float) -> tuple[Array, float]:
+        return iterative_refinement.refined(
+            x,
+            lambda x: b - self._matrix.apply(x, transposed),
+            lambda defect: self._shifted(self._run, defect, transposed),
+            self._units,
+            goal,
+            transposed,
+        )
+
+    def _create(self) -> None:
+        self._options = Prefixed(self._candidates[self._index])
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOperators(self._matrix.mat)
+        self._options.configure(ksp)
+        self._setting.describe(ksp, self._matrix)
+        self._x, self._b = self._matrix.mat.createVecs()
+        self._ksp = ksp
+
+    def _factorise(self) -> None:
+        assert self._ksp is not None
+        self._setting.counts["factorizations"] += 1
+        self._ksp.setOperators(self._matrix.mat)  # Or PETSc would put it off until the solve.
+        self._call(self._ksp.setUp)
+
+    def _call[T](self, action: Callable[[], T]) -> T:
+        try:
+            with memory.named():
+                return action()
+        except PETSc.Error as error:
+            raise _Failure(message_of(error)) from error
+        finally:
+            self._matrix.raise_failure()
+
+    def _run(self, b: Array, transposed: bool) -> Array:
+        ksp, counts, matrix = self._ksp, self._setting.counts, self._matrix
+        assert ksp is not None
+        solve = ksp.solveTranspose if transposed else ksp.solve
+        inward, outward = (matrix.right, matrix.left) if transposed else (matrix.left, matrix.right)
+        x = self._call(lambda: through(solve, inward * b, self._b, self._x))
+        counts["linear_solves"] += 1
+        counts["linear_iterations"] += ksp.getIterationNumber()
+        if (reason := ksp.getConvergedReason()) < 0:
+            memory.check_factors(ksp)
+            if self.is_direct:
+                raise _Failure(_SINGULAR)
+            raise _Failure(
+                f"{ksp.getType()} with {ksp.getPC().getType()} stopped after "
+                f"{ksp.getIterationNumber()} iterations "
+                f"({reason_name(PETSc.KSP.ConvergedReason, reason)}). The preconditioner may not "
+                "suit this matrix, or the matrix is singular. Try the default solver"
+            )
+        return outward * x

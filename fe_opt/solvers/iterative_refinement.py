@@ -1,0 +1,55 @@
+"""Iterative refinement, until each equation is met beside its own terms.
+
+A solver's own test adds up all equations, and so overlooks the small ones: those of a field that
+is weakly coupled to a larger one, or all but the rows of a penalty.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fe_opt.parallel import Array, largest
+from fe_opt.solvers.equilibration import Equilibration
+
+ROUND_OFF = 1e-15
+_MOST_STEPS = 6
+
+
+def refined(
+    x: Array,
+    defect_at: Callable[[Array], Array],
+    solve: Callable[[Array], Array],
+    units: Equilibration,
+    goal: float,
+    transposed: bool = False,
+) -> tuple[Array, float]:
+    """x, improved as long as that helps; and the backward error that is left. Collective."""
+    fields, best, least, before = units.fields, x, np.inf, np.inf
+    for remaining in reversed(range(_MOST_STEPS + 1)):
+        sizes = fields.largest(x)
+        if not np.isfinite(sizes).all():
+            break
+        defect = defect_at(x)
+        errors = units.backward_errors(defect, units.scales(sizes, transposed), transposed)
+        error = largest(fields.comm, errors := np.minimum(errors, 1.0))
+        if error < least:
+            best, least = x, error
+        if error <= goal or error > before / 2 or not remaining:
+            break
+        # The round-off of large equations would hide the others again.
+        x = x + solve(defect * (errors > goal / 100))
+        # A field that was all error starts afresh, or it would never reach zero.
+        was_error = (fields.largest(x) < 1e-2 * sizes) | (error == 1) & (sizes == 0)
+        x = np.where(fields.spread(was_error & (sizes > 0)), 0.0, x)
+        before = np.inf if was_error.any() else error
+    return best, least
+
+
+def goal_for(rtol: float) -> float:
+    """The backward error that a Krylov method with this tolerance should leave."""
+    return 100 * max(rtol, ROUND_OFF)
+
+
+def is_missed(error: float, goal: float) -> bool:
+    """Whether a backward error is too far above its goal for the solution to be used."""
+    return error > max(goal**0.5, goal)

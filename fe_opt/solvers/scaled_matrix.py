@@ -1,0 +1,95 @@
+"""A matrix as PETSc's solvers see it: scaled by a power of two for each field."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.sparse import Sparse, scale
+from fe_opt.errors import ConvergenceError
+from fe_opt.parallel import Array, Flags, Indices, anywhere
+from fe_opt.solvers.equilibration import Equilibration
+
+
+class ScaledMatrix:
+    """Turns `mat`, which holds A, into diag(left)·A·diag(right). Every method is collective.
+
+    Args:
+        mat: It is scaled in place, which is exact and needs no memory.
+        fields: The field of each row and column.
+        free: Other rows and columns are those of the identity, and stay so.
+        may_scale: If not, the matrix is only measured.
+    """
+
+    def __init__(self, mat: PETSc.Mat, fields: Fields, free: Flags, may_scale: bool) -> None:
+        self.mat, self._sparse = mat, Sparse(mat)
+        self.is_matrix_free = mat.getType() == PETSc.Mat.Type.PYTHON
+        self.left: Array | float = 1.0
+        self.right: Array | float = 1.0
+        diagonal = mat.getDiagonal().array_r.copy()
+        self.has_positive_diagonal = not anywhere(fields.comm, (diagonal <= 0).any())
+        if not np.isfinite(fields.largest(self.apply(np.ones(len(free))))).all():
+            raise ConvergenceError("The Jacobian holds NaN or infinite entries")
+        if self.is_matrix_free:
+            self.units = Equilibration.of_action(self.apply, fields, free)
+        else:
+            self.units = Equilibration.of_matrix(mat, fields, free)
+        self.is_symmetric = self._looks_symmetric(diagonal)
+        self._exponents = (np.zeros(fields.count, dtype=int),) * 2
+        self._subsystems = self.units.subsystems()
+        self._is_scaled = may_scale
+        if may_scale:
+            self._exponents = self.units.powers_of_two(self.is_symmetric)
+            left, right = (np.ldexp(1.0, each) for each in self._exponents)
+            self.right = fields.spread(right) if fields.count > 1 else float(right[0])
+            self.left = np.where(free, fields.spread(left), 1 / self.right)
+            scale(mat, self.left, self.right)
+
+    def _looks_symmetric(self, diagonal: Array) -> bool:
+        """A test on the numbers also finds symmetry that the form hides, or holds only for now."""
+        comm, sizes = self.units.fields.comm, self.units.fields.spread(self.units.columns)
+        probe = sizes * np.random.default_rng(comm.rank).uniform(1, 2, (2, len(sizes)))
+        image = self.apply(probe[0])
+        terms = np.abs(image) + np.abs(self.apply(probe[1])) + np.abs(diagonal) * sizes
+        skew = np.abs(image - self.apply(probe[0], transposed=True)) > 1e-13 * terms
+        return not anywhere(comm, skew.any())
+
+    def apply(self, x: Array, transposed: bool = False) -> Array:
+        """A·x, or Aᵀ·x."""
+        if transposed:
+            product = self._sparse.apply_transposed(x / self.left) / self.right
+        else:
+            product = self._sparse.apply(x / self.right) / self.left
+        self.raise_failure()
+        return product
+
+    def raise_failure(self) -> None:
+        """Raise what went wrong in the Python code of a matrix-free product."""
+        if self.is_matrix_free:
+            self.mat.getPythonContext().raise_failure()
+
+    def shifts(self, sizes: Array, transposed: bool) -> tuple[Indices, Indices]:
+        """For a right-hand side with fields of `sizes`, its exponents and those of the solution.
+
+        The matrix cannot compare subsystems that are not coupled, so each gets its own.
+        """
+        rows, columns = self._subsystems[:: -1 if transposed else 1]
+        exponents = np.frexp(sizes)[1] + self._exponents[transposed]
+        lowest = exponents[sizes > 0].min(initial=0)
+        largest = np.full(2 * len(sizes), lowest)
+        np.maximum.at(largest, rows, np.where(sizes > 0, exponents, lowest))
+        return largest[rows], largest[columns]
+
+    def is_scaled_like(self, other: ScaledMatrix) -> bool:
+        """Whether the unknowns of both are scaled alike, but for one factor."""
+        return not np.ptp(self._exponents[1] - other._exponents[1])
+
+    def transposed(self) -> ScaledMatrix:
+        """Aᵀ, in a matrix of its own."""
+        if self.is_matrix_free:
+            mat = self.mat.getPythonContext().transposed()
+        else:
+            mat = self.mat.transpose(PETSc.Mat())
+        scale(mat, 1 / self.right, 1 / self.left)
+        return ScaledMatrix(mat, self.units.fields, self.units.free, self._is_scaled)

@@ -1,0 +1,1 @@
+"""Time-dependent PDEs: time steppers, and the storage of their trajectories."""

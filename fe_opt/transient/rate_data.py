@@ -1,0 +1,64 @@
+"""The data inside time derivatives, which users may change between two steps."""
+
+from collections.abc import Collection
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+
+from fe_opt.assembly.dependency_cache import Workspace, stamp
+from fe_opt.assembly.variables import Variable, local_array, storage
+from fe_opt.domain.entities import mesh_of
+from fe_opt.errors import ProblemError
+from fe_opt.symbolic.rates import Rates
+from fe_opt.symbolic.structure import domains, find, inputs
+
+
+class RateData:
+    """Lets Dt(g·u) see the value that g had in the step before.
+
+    Attributes:
+        earlier: What stands for each datum at the old end. Unless the Constant `has_changed` is
+            positive that is the datum itself, so a control is differentiated at both ends.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        rates: Rates,
+        driven: Collection[Variable],
+        has_changed: fem.Constant,
+    ) -> None:
+        known = {id(storage(variable)) for variable in driven}
+        held = dict.fromkeys(each for operand in rates.values() for each in inputs(operand))
+        self._copies = {each: _copy(each) for each in held if id(storage(each)) not in known}
+        self.earlier = {g: ufl.conditional(has_changed > 0, c, g) for g, c in self._copies.items()}
+        self._workspace, self._watches = workspace, [*map(workspace.watch, self._copies)]
+        positions = [x for e in rates.values() for x in find(e, classes.SpatialCoordinate)]
+        meshes = sorted({mesh for x in positions for mesh in domains(x)}, key=ufl.Mesh.ufl_id)
+        self._meshes = [*map(workspace.watch_mesh, meshes)]
+
+    def note(self) -> None:
+        """Keep the present values, before the user gets control."""
+        self._values = [local_array(each).copy() for each in self._copies]
+        self._stamps = stamp(self._watches), stamp(self._meshes)
+
+    def have_changed(self) -> bool:
+        """Whether any differs from what was noted, which `earlier` then gets. Collective."""
+        if stamp(self._meshes) != self._stamps[1]:
+            raise ProblemError(
+                "The mesh has moved between two steps, which a Dt of its coordinates cannot see. "
+                "Write the motion as a Function."
+            )
+        if stamp(self._watches) == self._stamps[0]:
+            return False
+        for copy, values in zip(self._copies.values(), self._values, strict=True):
+            local_array(copy)[:] = values
+        self._workspace.refresh()
+        return True
+
+
+def _copy(variable: fem.Function | fem.Constant) -> fem.Function | fem.Constant:
+    if isinstance(variable, fem.Constant):
+        return fem.Constant(mesh_of(variable.ufl_domain()), variable.value.copy())
+    return variable.copy()

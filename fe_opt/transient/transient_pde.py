@@ -1,0 +1,127 @@
+"""Time-dependent PDEs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import EntityMap
+from numpy.typing import ArrayLike
+
+from fe_opt.conditions.condition import Condition
+from fe_opt.interrupts import interruptible
+from fe_opt.parallel import Array
+from fe_opt.pde.base import Model
+from fe_opt.pde.equation_solver import SolverOptions
+from fe_opt.pde.statement import listed_forms
+from fe_opt.pde.timeline import Timeline
+from fe_opt.transient.stage import TimeChain
+
+
+@dataclass(frozen=True)
+class TransientReport:
+    """How a successful run went: its time steps, and the Newton iterations of all of them."""
+
+    steps: int
+    iterations: int
+
+
+class TransientPDE(Model):
+    """The problem F(u, ∂ₜu, t; v) = 0, stepped through `times`. Every call is collective.
+
+    Equations with no time derivative, terms marked `implicit`, and Dirichlet conditions are taken
+    at the new time. So is a multiplier such as a pressure, wherever it occurs.
+
+    Args:
+        F: The residual, as for `PDE`, with time derivatives written as `Dt(...)`.
+        u: The state, as for `PDE`. Its present values play no part.
+        bcs: As for `PDE`. Their values may hold `time`.
+        times: Increasing time points, evenly spaced or not. The first is the initial time.
+        initial: The state at that time, given like a Dirichlet value; with several states, a list.
+        time: The Constant that stands for t in forms, conditions and costs. We set its value.
+        scheme: "backward-euler", "crank-nicolson", "shifted-crank-nicolson" (θ = ½ + step),
+            "fractional-step-theta" or "forward-euler".
+        store: Where derivatives keep past states: "memory"; "disk" (under TMPDIR); "recent"
+            (nowhere, so there are no derivatives); or a number of snapshots, between which they
+            are computed again.
+        project_initial: Take the L² projection of `initial` rather than its interpolant.
+        petsc_options: This and the further arguments are as for `PDE`.
+
+    Raises:
+        ProblemError: The statement is faulty.
+    """
+
+    _chain: TimeChain
+
+    @interruptible
+    def __init__(
+        self,
+        F: ufl.Form | Sequence[ufl.Form],
+        u: fem.Function | Sequence[fem.Function],
+        bcs: Sequence[Condition | fem.DirichletBC] = (),
+        *,
+        times: ArrayLike,
+        initial: Any,
+        time: fem.Constant | None = None,
+        scheme: str = "backward-euler",
+        store: Literal["memory", "disk", "recent"] | int = "memory",
+        project_initial: bool = False,
+        petsc_options: Mapping[str, Any] | None = None,
+        adjoint_petsc_options: Mapping[str, Any] | None = None,
+        nullspace: Any = None,
+        jacobian: Literal["assembled", "matrix-free", "finite-difference"] = "assembled",
+        entity_maps: Sequence[EntityMap] | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._chain = chain = TimeChain(u, entity_maps, form_compiler_options, jit_options)
+        chain.options = SolverOptions(
+            petsc_options, adjoint_petsc_options, nullspace, jacobian, chain.counts
+        )
+        chain.set_times(Timeline(times, scheme), time, store)
+        chain.set_initial(initial, project_initial)
+        chain.set_step(listed_forms(F, self.states), bcs)
+
+    @property
+    def times(self) -> Array:
+        """A copy of the time points."""
+        return self._chain.timeline.points.copy()
+
+    @interruptible
+    def solve(self) -> TransientReport:
+        """Run from the initial value, and leave the final state in the states.
+
+        Raises:
+            ConvergenceError: A step failed or blew up; it is named. The states are as they were.
+        """
+        chain = self._chain
+        chain.workspace.refresh()
+        start, iterations = chain.remember(), chain.counts["nonlinear_iterations"]
+        try:
+            steps = sum(1 for _ in self.steps()) - 1
+        except BaseException:
+            chain.recall(start)
+            raise
+        return TransientReport(steps, chain.counts["nonlinear_iterations"] - iterations)
+
+    @interruptible
+    def steps(self) -> Iterator[float]:
+        """Yield each of `times`, the initial one too, while the states hold the solution there.
+
+        Changes to data or states between two times take effect from the next step, and `Dt` sees
+        the change in its data. For the run that belongs to per-step controls, use
+        `ReducedFunctional.steps`.
+        """
+        chain, timeline = self._chain, self._chain.timeline
+        chain.workspace.refresh()
+        chain.compile()
+        has_new_data = False
+        for level in chain.shown(range(chain.levels), "solve"):
+            chain.solve(level, chain.layout.read() if level else None, has_new_data)
+            has_new_data = False
+            if level % timeline.substeps == 0:
+                chain.rate_data.note()
+                yield float(timeline.times[level])
+                chain.workspace.refresh()
+                has_new_data = level < chain.levels - 1 and chain.rate_data.have_changed()
