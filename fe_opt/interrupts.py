@@ -3,7 +3,7 @@
 Python raises KeyboardInterrupt between any two instructions, on each rank at another. There it may
 tear a cache, be dropped by a finaliser, come out of PETSc as a failed solve, or leave the other
 ranks waiting. So within our calls, a signal's handler runs as usual, but the KeyboardInterrupt or
-SystemExit that it raises is kept until `heed_signals`.
+SystemExit that it raises is kept until `check_signals`.
 """
 
 import functools
@@ -37,7 +37,7 @@ _state = _State()
 
 
 def interruptible[**P, T](function: Callable[P, T]) -> Callable[P, T]:
-    """Decorate a public call, so that signals stop it only at `heed_signals` and at its end.
+    """Decorate a public call, so that signals stop it only at `check_signals` and at its end.
 
     It ends on all ranks alike if an argument has a `comm`. Each step of a generator that it
     returns counts as such a call. This adds one to the `stacklevel` of warnings.
@@ -49,7 +49,7 @@ def interruptible[**P, T](function: Callable[P, T]) -> Callable[P, T]:
             result = function(*arguments, **keywords)
             comms = (getattr(each, "comm", None) for each in (*arguments, *keywords.values()))
             comm = next((each for each in comms if isinstance(each, MPI.Comm)), MPI.COMM_SELF)
-            heed_signals(comm)
+            check_signals(comm)
         return cast(T, _steps(result, comm)) if isinstance(result, Generator) else result
 
     return call
@@ -65,7 +65,7 @@ def stopping_on_sigterm() -> AbstractContextManager[None]:
     )
 
 
-def heed_signals(comm: MPI.Comm) -> None:
+def check_signals(comm: MPI.Comm) -> None:
     """Raise on all ranks what a signal has raised on any. Collective."""
     if _state.is_deferring and (comm.size > 1 or _state.kept):
         with fail_together(comm):
@@ -77,7 +77,7 @@ def _steps[T](steps: Generator[T], comm: MPI.Comm) -> Iterator[T]:
         while True:
             with _deferring({}):
                 step: Any = next(steps, _END)
-                heed_signals(comm)
+                check_signals(comm)
             if step is _END:
                 return
             yield step

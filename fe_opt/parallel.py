@@ -16,6 +16,7 @@ from fe_opt.errors import Error
 type Array = NDArray[np.float64]
 type Flags = NDArray[np.bool_]
 type Indices = NDArray[np.integer]
+type Operator = Callable[[Array], Array]
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from fe_opt.adaptivity.embedding import Interpolation
 from fe_opt.adaptivity.enrichment import Enrichment
 from fe_opt.adaptivity.estimate import Estimate, cell_function
 from fe_opt.adaptivity.localisation import Indicators
-from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.variables import Layout
 from fe_opt.errors import ConvergenceError
 from fe_opt.functionals.functional import Functional
@@ -39,39 +39,39 @@ def goal_error(pde: PDE, goal: Functional) -> Estimate:
     """For a goal, at the solution of a PDE. Collective."""
     enrichment = Enrichment(pde.states)
     sweeps = _sweeps(pde, goal), _sweeps(enrichment.pde(pde), enrichment.functional(goal))
-    return _Identity(*sweeps, enrichment).estimate(None)
+    return _ErrorIdentity(*sweeps, enrichment).estimate(None)
 
 
 def cost_error(reduced: ReducedFunctional) -> Estimate:
     """For the optimal cost, at controls that are optimal. Collective."""
     assert isinstance(reduced.pde, PDE)
-    reduced._simulation.workspace.refresh()
+    reduced._simulation.cache.refresh()
     enrichment = Enrichment(reduced._simulation.variables)
     richer = ReducedFunctional(
         enrichment.functional(reduced._functional),
         enrichment.pde(reduced.pde),
         [*map(enrichment.control, reduced.controls)],
-        entity_maps=reduced._simulation.workspace.entity_maps,
+        entity_maps=reduced._simulation.cache.entity_maps,
     )
-    return _Identity(reduced._sweeps, richer._sweeps, enrichment).estimate(richer)
+    return _ErrorIdentity(reduced._sweeps, richer._sweeps, enrichment).estimate(richer)
 
 
 def _sweeps(pde: PDE, goal: Functional) -> Sweeps:
-    simulation = Simulation(pde._chain, [], ())
+    simulation = Simulation(pde._stage, [], ())
     return Sweeps(simulation, as_cost(simulation, goal))
 
 
-class _Identity:
+class _ErrorIdentity:
     def __init__(self, coarse: Sweeps, fine: Sweeps, enrichment: Enrichment) -> None:
-        self._coarse, self._fine, self._twins = coarse, fine, enrichment.twins
+        self._coarse, self._fine, self._enriched = coarse, fine, enrichment.enriched
         self._own, self._residual = (
-            s.simulation.chain.equations[0].residual for s in (coarse, fine)
+            s.simulation.stage.equations[0].residual for s in (coarse, fine)
         )
         self._states, self._primal = self._residual.layout, Layout(fine.simulation.variables)
-        self._cost, self._workspace = fine.cost.sums[0].instant, fine.simulation.workspace
+        self._cost, self._cache = fine.cost.sums[0].summand, fine.simulation.cache
         spaces = {
-            variable: (variable.function_space, twin.function_space)
-            for variable, twin in self._twins.items()
+            variable: (variable.function_space, enriched_variable.function_space)
+            for variable, enriched_variable in self._enriched.items()
             if isinstance(variable, fem.Function)
         }
         self._up = {variable: Interpolation(*pair) for variable, pair in spaces.items()}
@@ -80,33 +80,33 @@ class _Identity:
 
     def estimate(self, richer: ReducedFunctional | None) -> Estimate:
         own, residual, states, primal = self._own, self._residual, self._states, self._primal
-        value, adjoint = self._coarse.value(), own.ties.expand(own.free * self._coarse.adjoint())
+        value, adjoint = self._coarse.value(), own.ties.prolong(own.free * self._coarse.adjoint())
         solution = Layout(self._coarse.simulation.variables)
         kept = solution.split(solution.read())
         x, z = primal.join(self._lifted(kept)), states.join(self._lifted(own.layout.split(adjoint)))
 
-        self._workspace.assign(primal.split(x))
+        self._cache.assign(primal.split(x))
         defect, inconsistency = residual.value(), self._cost.value() - value
-        z, slope = self._lagrangian(z)
+        z, gradient = self._lagrangian(z)
         try:
             self._solve(richer)
-            z_fine, slope_fine = self._lagrangian(self._fine.adjoint())
+            z_fine, gradient_fine = self._lagrangian(self._fine.adjoint())
             step = primal.read() - x
         finally:
-            self._workspace.assign({v: kept[v] for v in kept if isinstance(v, fem.Constant)})
+            self._cache.assign({v: kept[v] for v in kept if isinstance(v, fem.Constant)})
 
-        weight, slope, size = (z + z_fine) / 2, (slope + slope_fine) / 2, states.size
+        weight, gradient, size = (z + z_fine) / 2, (gradient + gradient_fine) / 2, states.size
         free, comm = residual.free, states.comm
-        self._localise(states, free * defect, residual.ties.expand(free * weight))
-        for twin, part in states.split(~free * defect * weight).items():
-            self._indicators.add(twin.function_space, part)
-        self._localise(primal, slope, step)
+        self._localise(states, free * defect, residual.ties.prolong(free * weight))
+        for enriched_variable, part in states.split(~free * defect * weight).items():
+            self._indicators.add(enriched_variable.function_space, part)
+        self._localise(primal, gradient, step)
         parts = {
             "state": dot(comm, defect, weight),
-            "adjoint": dot(comm, slope[:size], step[:size]) + inconsistency,
+            "adjoint": dot(comm, gradient[:size], step[:size]) + inconsistency,
         }
         if richer:
-            parts["control"] = dot(comm, slope[size:], step[size:])
+            parts["control"] = dot(comm, gradient[size:], step[size:])
         cells = [cell_function(*each) for each in self._indicators.on_cells()]
         return Estimate(value, sum(parts.values()), parts, cells)
 
@@ -127,7 +127,7 @@ class _Identity:
         """z, with the conditions' multipliers that fit its free part; and ∂L/∂(u, q)."""
         residual, primal = self._residual, self._primal
 
-        def slope(z: Array) -> Array:
+        def gradient(z: Array) -> Array:
             parts = accumulate(
                 self._cost.gradient(), residual.apply_transposed(z, primal.variables)
             )
@@ -136,12 +136,13 @@ class _Identity:
             )
 
         z = residual.free * adjoint
-        z = np.where(residual.free, z, -residual.ties.fold(slope(z)[: len(z)]))
-        return z, slope(z)
+        z = np.where(residual.free, z, -residual.ties.restrict(gradient(z)[: len(z)]))
+        return z, gradient(z)
 
-    def _lifted(self, parts: Mapping[Any, Array]) -> Parts:
+    def _lifted(self, parts: Mapping[Any, Array]) -> BlockVector:
         return {
-            self._twins[v]: self._up[v].apply(p) if v in self._up else p for v, p in parts.items()
+            self._enriched[v]: self._up[v].apply(p) if v in self._up else p
+            for v, p in parts.items()
         }
 
     def _localise(self, layout: Layout, dual: Array, weight: Array) -> None:
@@ -152,13 +153,15 @@ class _Identity:
         duals, weights = layout.split(dual), layout.split(weight)
         coarse_duals, coarse_weights = {}, {}
         for variable, up in self._up.items():
-            if (twin := self._twins[variable]) in duals:
-                coarse_weights[variable] = self._down[variable].apply(weights[twin])
-                coarse_duals[variable] = up.apply_transposed(duals[twin])
-                rest = weights[twin] - up.apply(coarse_weights[variable])
-                self._indicators.add(twin.function_space, duals[twin] * rest)
+            if (enriched_variable := self._enriched[variable]) in duals:
+                coarse_weights[variable] = self._down[variable].apply(weights[enriched_variable])
+                coarse_duals[variable] = up.apply_transposed(duals[enriched_variable])
+                rest = weights[enriched_variable] - up.apply(coarse_weights[variable])
+                self._indicators.add(
+                    enriched_variable.function_space, duals[enriched_variable] * rest
+                )
         states, ties = self._own.layout, self._own.ties
-        coarse_duals |= states.split(ties.fold(states.join(coarse_duals)))
+        coarse_duals |= states.split(ties.restrict(states.join(coarse_duals)))
         coarse_weights |= states.split(ties.untie(states.join(coarse_weights)))
         for variable, part in coarse_duals.items():
             self._indicators.add(variable.function_space, part * coarse_weights[variable])

@@ -1,9 +1,9 @@
-"""Moving between a space and its richer twin."""
+"""Moving between a space and its enrichment."""
 
 from dolfinx import fem
 
-from fe_opt.assembly.dependency_cache import Workspace
-from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
 from fe_opt.parallel import Array
 from fe_opt.pde.residual import Residual
@@ -14,9 +14,9 @@ class Interpolation:
 
     def __init__(self, source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
         self._source = fem.Function(source)
-        prescription = Prescription(0, target, self._source, whole_space(target))
+        constraint = DofConstraint(0, target, self._source, whole_space(target))
         self._rows = Residual(
-            Workspace(source.mesh.comm), [fem.Function(target)], (), [prescription]
+            DependencyCache(source.mesh.comm), [fem.Function(target)], (), [constraint]
         )
 
     def apply(self, values: Array) -> Array:

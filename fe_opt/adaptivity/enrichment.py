@@ -16,7 +16,7 @@ from fe_opt.conditions.condition import block_of
 from fe_opt.conditions.dirichlet import as_condition
 from fe_opt.controls.control import Control
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import FormAtom, Functional, atoms
+from fe_opt.functionals.functional import FormPlaceholder, Functional, placeholders
 from fe_opt.pde.statement import residual_blocks
 from fe_opt.pde.steady import PDE
 from fe_opt.symbolic.derivatives import expand
@@ -26,26 +26,26 @@ _HUGE = 1e30
 
 
 class Enrichment:
-    """Gives each of some Functions a richer twin, and writes statements in terms of the twins.
+    """Gives each of some Functions an enriched copy, and writes statements in terms of those.
 
     Attributes:
-        twins: For each variable its twin. A Constant is its own.
+        enriched: For each variable its copy. A Constant is its own.
     """
 
     def __init__(self, variables: Sequence[Any]) -> None:
         self._functions = [each for each in variables if isinstance(each, fem.Function)]
-        self.twins = {each: each for each in variables}
+        self.enriched = {each: each for each in variables}
         for function in self._functions:
             space = fem.functionspace(function.function_space.mesh, _richer(function))
-            self.twins[function] = fem.Function(space, name=function.name)
+            self.enriched[function] = fem.Function(space, name=function.name)
 
     def pde(self, pde: PDE) -> PDE:
         """The richer PDE. Collective."""
-        chain, workspace = pde._chain, pde._chain.workspace
-        self._states, options = pde.states, chain.options
-        blocks = residual_blocks(list(chain.forms), pde.states)
+        stage, cache = pde._stage, pde._stage.cache
+        self._states, options = pde.states, stage.options
+        blocks = residual_blocks(list(stage.forms), pde.states)
         _refuse_finite_volumes(blocks, pde.states)
-        conditions = [as_condition(each, chain.layout.spaces) for each in chain.bcs]
+        conditions = [as_condition(each, stage.layout.spaces) for each in stage.bcs]
         modes = (
             options.nullspace
             if isinstance(options.nullspace, list | tuple)
@@ -53,45 +53,49 @@ class Enrichment:
         )
         return PDE(
             [self._form(form, state) for form, state in zip(blocks, pde.states, strict=True)],
-            [self.twins[state] for state in pde.states],
+            [self.enriched[state] for state in pde.states],
             [each._restated(self.space(each._space), self.expression) for each in conditions],
             petsc_options=options.petsc_options,
             adjoint_petsc_options=options.adjoint_petsc_options,
             nullspace=[self._mode(mode) for mode in modes if mode is not None] or None,
-            entity_maps=workspace.entity_maps,
-            form_compiler_options=workspace.form_compiler_options,
-            jit_options=workspace.jit_options,
+            entity_maps=cache.entity_maps,
+            form_compiler_options=cache.form_compiler_options,
+            jit_options=cache.jit_options,
         )
 
     def functional(self, functional: Functional) -> Functional:
-        """The same function of the twins."""
+        """The same function of the enriched variables."""
         expression = functional._expression
         forms = {
-            a: FormAtom(self._form(a.form)) for a in atoms(expression) if isinstance(a, FormAtom)
+            a: FormPlaceholder(self._form(a.form))
+            for a in placeholders(expression)
+            if isinstance(a, FormPlaceholder)
         }
         return Functional(ufl.replace(expression, forms))
 
     def control(self, control: Control) -> Control:
-        """The twin as a control, with the same bounds and inner product."""
+        """The enriched variable as a control, with the same bounds and inner product."""
         q, inner = control.variable, control._inner
         lower, upper = (self._bound(q, bound) for bound in (control.lower, control.upper))
         inner = inner if isinstance(inner, str) else self._form(inner, q)
-        return Control(self.twins[q], lower=lower, upper=upper, inner=inner, scale=control._scale)
+        return Control(
+            self.enriched[q], lower=lower, upper=upper, inner=inner, scale=control._scale
+        )
 
     def space(self, space: fem.FunctionSpace) -> fem.FunctionSpace:
-        """The twin of a state's space, or of a part of it."""
+        """The enrichment of a state's space, or of a part of it."""
         block = block_of(space._cpp_object, [u.function_space for u in self._states], "a condition")
-        whole = self.twins[self._states[block]].function_space
+        whole = self.enriched[self._states[block]].function_space
         return functools.reduce(fem.FunctionSpace.sub, space.component(), whole)
 
     def expression(self, symbolic: Symbolic) -> Symbolic:
-        """The same, of the twins."""
+        """The same, of the enriched variables."""
         symbolic = functools.reduce(resolve_views, self._functions, expand(symbolic))
-        return ufl.replace(symbolic, {each: self.twins[each] for each in self._functions})
+        return ufl.replace(symbolic, {each: self.enriched[each] for each in self._functions})
 
     def _form(self, form: ufl.Form, tested: fem.Function | None = None) -> ufl.Form:
         if tested is not None:
-            space = self.twins[tested].function_space
+            space = self.enriched[tested].function_space
             form = ufl.replace(form, {a: ufl.Argument(space, a.number()) for a in arguments(form)})
         return ufl.Form([*map(_with_finer_rule, self.expression(form).integrals())])
 
@@ -101,9 +105,9 @@ class Enrichment:
         if isinstance(mode, PETSc.NullSpace):
             raise ProblemError("An estimate needs the null space as spaces or expressions.")
         if isinstance(mode, fem.Function) and len(self._states) > 1:
-            twin = fem.Function(self.space(mode.function_space))
-            twin.interpolate(mode)
-            return twin
+            enriched_variable = fem.Function(self.space(mode.function_space))
+            enriched_variable.interpolate(mode)
+            return enriched_variable
         return mode
 
     def _bound(self, q: Any, bound: Any) -> Any:

@@ -8,7 +8,7 @@ from fe_opt.adaptivity.norm_indicators import kelly, residual_norm
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.functionals.functional import Functional
 from fe_opt.interrupts import interruptible
-from fe_opt.pde.base import Model
+from fe_opt.pde.base import BasePDE
 from fe_opt.pde.steady import PDE
 from fe_opt.reduced.evaluate import evaluate
 from fe_opt.reduced.reduced_functional import ReducedFunctional
@@ -18,7 +18,7 @@ _NORMS = {"kelly": kelly, "residual": residual_norm}
 
 @interruptible
 def estimate_error(
-    subject: Model | ReducedFunctional, goal: Any = None, *, indicator: str = "auto"
+    subject: BasePDE | ReducedFunctional, goal: Any = None, *, indicator: str = "auto"
 ) -> Estimate:
     """Estimate the error that the mesh causes, from the weak form alone. Collective.
 
@@ -55,7 +55,7 @@ def steady_pde_of(subject: Any, goal: Any, indicator: Any) -> PDE:
     is_reduced = isinstance(subject, ReducedFunctional)
     pde = subject.pde if is_reduced else subject
     if not isinstance(pde, PDE):
-        kind = "a transient one" if isinstance(pde, Model) else f"a {type(subject).__name__}"
+        kind = "a transient one" if isinstance(pde, BasePDE) else f"a {type(subject).__name__}"
         raise ProblemError(f"Errors are estimated for a steady PDE or its optimum, not for {kind}.")
     if is_reduced and goal is not None:
         raise ProblemError("The goal of a ReducedFunctional is its cost; give no other.")

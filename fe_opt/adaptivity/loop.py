@@ -10,7 +10,7 @@ from typing import Any
 from fe_opt.adaptivity.estimate import Estimate
 from fe_opt.adaptivity.estimators import estimate_error
 from fe_opt.adaptivity.marking import Marking
-from fe_opt.adaptivity.mesh_level import Level
+from fe_opt.adaptivity.mesh_level import MeshLevel
 from fe_opt.adaptivity.transfer import carry_over
 from fe_opt.assembly.variables import owned_size
 from fe_opt.domain.domain import Domain
@@ -94,7 +94,7 @@ def adapt(
     strategy = Marking(marking, amount)
     history: list[dict[str, float]] = []
     _check_settings(build, domains, strategy, tolerance, max_unknowns, max_levels, reference)
-    level, comm = Level(build, domains, indicator), domains[0].mesh.comm
+    level, comm = MeshLevel(build, domains, indicator), domains[0].mesh.comm
     while True:
         result = level.solve(options or {})
         estimate = estimate_error(level.subject, level.goal, indicator=indicator)
@@ -115,7 +115,7 @@ def adapt(
             return state
         if len(history) >= max_levels:
             return _stopped(state, f"it reached the limit of {max_levels} levels (max_levels)")
-        finer = Level(build, level.refined(estimate, strategy), indicator)
+        finer = MeshLevel(build, level.refined(estimate, strategy), indicator)
         if finer.unknowns > max_unknowns:
             return _stopped(
                 state,

@@ -23,7 +23,7 @@ from fe_opt.parallel import Array, anywhere
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
 
-class Level:
+class MeshLevel:
     """Every method is collective."""
 
     def __init__(
@@ -38,7 +38,7 @@ class Level:
         pde = steady_pde_of(self.subject, self.goal, indicator)
         is_reduced = isinstance(self.subject, ReducedFunctional)
         controls = [each.variable for each in self.subject.controls] if is_reduced else []
-        self._conditions = pde._chain.bcs
+        self._conditions = pde._stage.bcs
         self.variables = [*pde.states, *controls]
         self.unknowns = pde.unknowns + sum(map(count_values, controls))
         homes = [u.function_space.ufl_domain() for u in pde.states]

@@ -1,6 +1,6 @@
 """Forms as numbers, vectors and matrices that are kept up to date with the least work.
 
-In a problem that is solved many times, the workspace says which inputs vary. Then
+In a problem that is solved many times, the cache says which inputs vary. Then
 
 - a form is a sum of scalars times forms that are assembled once, wherever it can be;
 - a vector that is affine in the varying functions is a sum of matrix products;
@@ -20,11 +20,11 @@ from ufl import classes
 
 from fe_opt import shortcuts
 from fe_opt.assembly import placement
-from fe_opt.assembly.cached_assembly import Direct, added, locating_watches, shared_direct
-from fe_opt.assembly.dependency_cache import Stamp, Watch, Workspace, stamp
+from fe_opt.assembly.cached_assembly import CachedAssembly, added, locating_meshes, shared_assembly
+from fe_opt.assembly.dependency_cache import DependencyCache, TrackedArray, Versions, versions
 from fe_opt.assembly.points import is_point_sum
-from fe_opt.assembly.scales import Fields
-from fe_opt.assembly.sparse import Sparse
+from fe_opt.assembly.scales import FieldPartition
+from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.assembly.variables import owned_size
 from fe_opt.parallel import Array, anywhere, local_dot, total
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
@@ -40,31 +40,31 @@ _KEPT_BY_NUMBER, _KEPT_BY_MATRIX = 1e-3, 1e-2
 # So many random vectors measure the rows of a matrix: that all miss one is most unlikely.
 _PROBES = 4
 
-type Piece = tuple[Callable[[], float], Direct]
+type Piece = tuple[Callable[[], float], CachedAssembly]
 
 
-def prepare(workspace: Workspace, form: ufl.Form) -> ufl.Form:
-    """Check a user's form, watch its inputs, and fix all that its derivatives must share."""
+def prepare(cache: DependencyCache, form: ufl.Form) -> ufl.Form:
+    """Check a user's form, track its inputs, and fix all that its derivatives must share."""
     reject_time_derivatives(form)
     form = expand(form)
-    workspace.watches(form)
+    cache.dependencies(form)
     sums = [each for each in form.integrals() if is_point_sum(each)]
     integrals = fix_quadrature(ufl.Form([i for i in form.integrals() if not is_point_sum(i)]))
     for integral in integrals.integrals():
-        placement.check(workspace, integral)
-    noted = [placement.note_other_meshes(workspace, each) for each in integrals.integrals()]
+        placement.check(cache, integral)
+    noted = [placement.note_other_meshes(cache, each) for each in integrals.integrals()]
     return square_without_abs(ufl.Form(noted + sums), any_exponent=True)
 
 
-class _Latest[T]:
-    """The result of `compute`, kept until one of `watches` changes."""
+class _Memoized[T]:
+    """The result of `compute`, kept until one of `dependencies` changes."""
 
-    def __init__(self, watches: list[Watch], compute: Callable[[], T]) -> None:
-        self._watches, self._compute = list(dict.fromkeys(watches)), compute
-        self._kept: tuple[Stamp, T] | None = None
+    def __init__(self, dependencies: list[TrackedArray], compute: Callable[[], T]) -> None:
+        self._dependencies, self._compute = list(dict.fromkeys(dependencies)), compute
+        self._kept: tuple[Versions, T] | None = None
 
     def __call__(self) -> T:
-        now = stamp(self._watches)
+        now = versions(self._dependencies)
         if self._kept is None or self._kept[0] != now or not shortcuts.allowed():
             self._kept = (now, self._compute())
         return self._kept[1]
@@ -75,10 +75,10 @@ class _Assembled:
 
     _rank: int
 
-    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
-        self.form, self._workspace = form, workspace
-        self._locating = locating_watches(workspace, form)
-        self.watches = workspace.watches(form) + self._locating
+    def __init__(self, cache: DependencyCache, form: ufl.Form) -> None:
+        self.form, self._cache = form, cache
+        self._locating = locating_meshes(cache, form)
+        self.dependencies = cache.dependencies(form) + self._locating
 
     def compile(self) -> None:
         """Compile now, rather than at first use."""
@@ -87,29 +87,27 @@ class _Assembled:
 
     @functools.cached_property
     def _pieces(self) -> list[Piece]:
-        workspace, pairs = self._workspace, self._separated
-        pieces = [
-            (_scalar(workspace, s), shared_direct(workspace, f, self._rank)) for s, f in pairs
-        ]
+        cache, pairs = self._cache, self._separated
+        pieces = [(_scalar(cache, s), shared_assembly(cache, f, self._rank)) for s, f in pairs]
         return pieces or self._whole
 
     @functools.cached_property
     def _whole(self) -> list[Piece]:
         if self.form.empty():
             return []
-        return [(lambda: 1.0, shared_direct(self._workspace, self.form, self._rank))]
+        return [(lambda: 1.0, shared_assembly(self._cache, self.form, self._rank))]
 
     @functools.cached_property
     def _separated(self) -> list[tuple[classes.Expr, ufl.Form]]:
         """Scalars times forms that hold nothing that varies; empty if there are no such."""
         if self._locating or self._varying_functions or not shortcuts.allowed():
             return []
-        pairs = separate(self.form, self._workspace.varying_in(self.form))
-        return [] if any(self._workspace.varying_in(form) for _, form in pairs) else pairs
+        pairs = separate(self.form, self._cache.varying_in(self.form))
+        return [] if any(self._cache.varying_in(form) for _, form in pairs) else pairs
 
     @functools.cached_property
     def _varying_functions(self) -> list[fem.Function]:
-        return [v for v in self._workspace.varying_in(self.form) if isinstance(v, fem.Function)]
+        return [v for v in self._cache.varying_in(self.form) if isinstance(v, fem.Function)]
 
     def _is_polynomial(self, degree: int) -> bool:
         """Whether it varies with whole Functions, up to `degree`, and involves no points."""
@@ -124,31 +122,31 @@ class _Assembled:
         return substitute(self.form, {f: ufl.zero(f.ufl_shape) for f in self._varying_functions})
 
 
-def _scalar(workspace: Workspace, expression: classes.Expr) -> Callable[[], float]:
+def _scalar(cache: DependencyCache, expression: classes.Expr) -> Callable[[], float]:
     program = Program(expression)
-    return _Latest(workspace.watches(expression), lambda: float(program(constant_entry)))
+    return _Memoized(cache.dependencies(expression), lambda: float(program(constant_entry)))
 
 
 def _owned(function: fem.Function) -> Array:
     return function.x.array[: owned_size(function.function_space)]
 
 
-class Matrix(_Assembled):
+class AssembledMatrix(_Assembled):
     """A form with two arguments."""
 
     _rank = 2
 
-    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
-        super().__init__(workspace, form)
-        self.cancels = _Latest(self.watches, self._cancels)
-        self.row_sizes = _Latest(self.watches, self._row_sizes)
+    def __init__(self, cache: DependencyCache, form: ufl.Form) -> None:
+        super().__init__(cache, form)
+        self.cancels = _Memoized(self.dependencies, self._cancels)
+        self.row_sizes = _Memoized(self.dependencies, self._row_sizes)
 
     @property
-    def geometry(self) -> Stamp:
+    def geometry(self) -> Versions:
         """Changes when the pattern of entries may have."""
-        return *stamp(self._locating), self.cancels()
+        return *versions(self._locating), self.cancels()
 
-    def parts(self) -> list[tuple[float, Sparse]]:
+    def parts(self) -> list[tuple[float, SparseMatrix]]:
         """Factors and matrices whose products add up to the whole."""
         pieces = self._whole if len(self._pieces) > 1 and self.cancels() else self._pieces
         return [(factor(), part) for factor, piece in pieces for part in piece.value()]
@@ -167,7 +165,7 @@ class Matrix(_Assembled):
             return False
         probed = self._probed_pieces()
         is_lost = _norms(added(probed)) < _KEPT_BY_MATRIX * sum(map(_norms, probed))
-        return anywhere(self._workspace.comm, is_lost.any())
+        return anywhere(self._cache.comm, is_lost.any())
 
     def _row_sizes(self) -> Array:
         return added([*map(_norms, self._probed_pieces())]).sum(axis=0)
@@ -178,9 +176,9 @@ class Matrix(_Assembled):
 
     @functools.cached_property
     def _probed(self) -> list[Callable[[], Array]]:
-        def probe(piece: Direct) -> Array:
-            fields = Fields.of_space(arguments(self.form)[1].ufl_function_space())
-            random = np.random.default_rng(self._workspace.comm.rank)
+        def probe(piece: CachedAssembly) -> Array:
+            fields = FieldPartition.of_space(arguments(self.form)[1].ufl_function_space())
+            random = np.random.default_rng(self._cache.comm.rank)
             masks = fields.numbers == np.arange(fields.count)[:, None]
             return np.array(
                 [
@@ -189,7 +187,7 @@ class Matrix(_Assembled):
                 ]
             )
 
-        return [_Latest(p.watches, functools.partial(probe, p)) for _, p in self._pieces]
+        return [_Memoized(p.dependencies, functools.partial(probe, p)) for _, p in self._pieces]
 
 
 def _norms(probed: Array) -> Array:
@@ -197,7 +195,7 @@ def _norms(probed: Array) -> Array:
     return np.abs(probed).mean(axis=0)
 
 
-class Vector(_Assembled):
+class AssembledVector(_Assembled):
     """A form with one argument."""
 
     _rank = 1
@@ -217,24 +215,24 @@ class Vector(_Assembled):
     @functools.cached_property
     def _products(self) -> list["_Product"]:
         """One for each function, if the vector is affine and their matrices never change."""
-        if self._workspace.is_matrix_free or not self._is_polynomial(1):
+        if self._cache.is_matrix_free or not self._is_polynomial(1):
             return []
-        workspace, functions = self._workspace, self._varying_functions
+        cache, functions = self._cache, self._varying_functions
         derivatives = [(f, differentiate(self.form, f)) for f in functions]
         products = [
-            _Product(workspace, Matrix(workspace, d), f) for f, d in derivatives if not d.empty()
+            _Product(cache, AssembledMatrix(cache, d), f) for f, d in derivatives if not d.empty()
         ]
         return products if all(product.matrix._separated for product in products) else []
 
     @functools.cached_property
-    def _offset(self) -> "Vector":
-        return Vector(self._workspace, self._at_zero()) if self._varying_functions else self
+    def _offset(self) -> "AssembledVector":
+        return AssembledVector(self._cache, self._at_zero()) if self._varying_functions else self
 
     @functools.cached_property
     def _sum(self) -> Callable[[], Array]:
         products = self._products
         if not products:
-            return _Latest(self.watches, lambda: _scaled_sum(self._pieces))
+            return _Memoized(self.dependencies, lambda: _scaled_sum(self._pieces))
         parts: list[Callable[[], Array]] = [p.array for p in products]
         parts += [] if self._offset.form.empty() else [self._offset.array]
         sums = [p.matrix for p in products if len(p.matrix._pieces) > 1]
@@ -244,7 +242,7 @@ class Vector(_Assembled):
                 return _scaled_sum(self._whole)
             return added([part() for part in parts])
 
-        return _Latest(self.watches, compute)
+        return _Memoized(self.dependencies, compute)
 
 
 def _scaled_sum(pieces: list[Piece]) -> Array:
@@ -254,24 +252,26 @@ def _scaled_sum(pieces: list[Piece]) -> Array:
 class _Product:
     """A matrix times a function."""
 
-    def __init__(self, workspace: Workspace, matrix: Matrix, function: fem.Function) -> None:
-        watches, owned = [*matrix.watches, workspace.watch(function)], _owned(function)
+    def __init__(
+        self, cache: DependencyCache, matrix: AssembledMatrix, function: fem.Function
+    ) -> None:
+        dependencies, owned = [*matrix.dependencies, cache.track(function)], _owned(function)
         self.matrix = matrix
         zero = np.zeros(owned_size(arguments(matrix.form)[0].ufl_function_space()))
         # A linear equation is solved from zero.
-        self.array = _Latest(
-            watches, lambda: matrix.apply(owned) if anywhere(workspace.comm, owned.any()) else zero
+        self.array = _Memoized(
+            dependencies, lambda: matrix.apply(owned) if anywhere(cache.comm, owned.any()) else zero
         )
 
 
-class Number(_Assembled):
+class AssembledScalar(_Assembled):
     """A form with no argument."""
 
     _rank = 0
 
-    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
-        super().__init__(workspace, form)
-        self._quadratic: tuple[Number, list[tuple[Array, Vector]]] | None = None
+    def __init__(self, cache: DependencyCache, form: ufl.Form) -> None:
+        super().__init__(cache, form)
+        self._quadratic: tuple[AssembledScalar, list[tuple[Array, AssembledVector]]] | None = None
 
     def value(self) -> float:
         """The value, equal on all ranks."""
@@ -284,34 +284,34 @@ class Number(_Assembled):
         super().compile()
         # Gradients cancel within the rows of a matrix; jumps even within its entries, unseen.
         differences = find(self.form, (classes.Grad, classes.Restricted))
-        is_mass_like = not any(map(self._workspace.varying_in, differences))
+        is_mass_like = not any(map(self._cache.varying_in, differences))
         if self._quadratic is not None or not (is_mass_like and self._is_polynomial(2)):
             return
-        workspace, offset = self._workspace, Number(self._workspace, self._at_zero())
-        slopes = [
-            (_owned(function), Vector(workspace, form))
+        cache, offset = self._cache, AssembledScalar(self._cache, self._at_zero())
+        gradients = [
+            (_owned(function), AssembledVector(cache, form))
             for function in self._varying_functions
             if not (form := differentiate(self.form, function)).empty()
         ]
         if (offset.form.empty() or offset._separated) and all(
-            vector._products or vector._separated for _, vector in slopes
+            vector._products or vector._separated for _, vector in gradients
         ):
-            for part in (offset, *(vector for _, vector in slopes)):
+            for part in (offset, *(vector for _, vector in gradients)):
                 part.compile()
-            self._quadratic = (offset, slopes)
+            self._quadratic = (offset, gradients)
 
     def _from_gradient(self) -> float | None:
         """f(x) = f(0) + ½ (f′(0) + f′(x))·x, unless that cancels too many digits."""
         assert self._quadratic is not None
-        offset, slopes = self._quadratic
+        offset, gradients = self._quadratic
         change = size = 0.0
-        for x, gradient in slopes:
+        for x, gradient in gradients:
             change += local_dot(x, gradient.array()) / 2
             # What xᵀAx would come to, or more, if nothing cancelled within the rows of A.
             size += sum(np.einsum("i,i,i", x, x, p.matrix.row_sizes()) for p in gradient._products)
             if not gradient._offset.form.empty():
                 terms = x * gradient._offset.array()
                 change, size = change + terms.sum() / 2, size + np.abs(terms).sum()
-        change, size = total(self._workspace.comm, np.array([change, size]))
+        change, size = total(self._cache.comm, np.array([change, size]))
         value = offset.value() + float(change)
         return value if abs(value) >= _KEPT_BY_NUMBER * size else None

@@ -11,10 +11,10 @@ from petsc4py import PETSc
 from ufl import classes
 
 from fe_opt.assembly import jit
-from fe_opt.assembly.dependency_cache import Workspace
-from fe_opt.assembly.placement import Placed, domain_of, relating_map
-from fe_opt.assembly.proxy_spaces import StandIn, constant_on, stand_in
-from fe_opt.assembly.sparse import Sparse
+from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.placement import PlacedIntegral, domain_of, relating_map
+from fe_opt.assembly.proxy_spaces import ProxySpace, constant_on, proxy_space
+from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.assembly.variables import owned_size
 from fe_opt.domain.submesh import ParentLink, parent_link
 from fe_opt.errors import ProblemError
@@ -29,19 +29,19 @@ from fe_opt.symbolic.structure import arguments, find, inputs
 class CellKernel:
     """The scalar, vector or matrix of integrals that are placed on the same mesh."""
 
-    def __init__(self, workspace: Workspace, integrals: list[Placed]) -> None:
-        self._workspace, self._mesh = workspace, integrals[0].mesh
+    def __init__(self, cache: DependencyCache, integrals: list[PlacedIntegral]) -> None:
+        self._cache, self._mesh = cache, integrals[0].mesh
         self._entity_maps: list[EntityMap] = []
         self._links: list[ParentLink] = []
-        self._argument_maps: dict[int, Sparse] = {}
-        self._copies: list[tuple[fem.Function, Sparse, fem.Function]] = []
+        self._argument_maps: dict[int, SparseMatrix] = {}
+        self._copies: list[tuple[fem.Function, SparseMatrix, fem.Function]] = []
         self._replacements: dict[classes.Expr, classes.Expr] = {}
-        self._stand_ins: dict[classes.Expr, StandIn] = {}
+        self._proxies: dict[classes.Expr, ProxySpace] = {}
         self._regions: dict[str, list[tuple[int, Indices]]] = defaultdict(list)
         form = ufl.Form([self._moved(placed) for placed in integrals])
         self._spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        self._form = jit.compile_form(workspace, form, self._entity_maps)
-        self._assembled: Sparse | None = None
+        self._form = jit.compile_form(cache, form, self._entity_maps)
+        self._assembled: SparseMatrix | None = None
 
     def scalar(self) -> float:
         """This rank's share of the integrals."""
@@ -52,7 +52,7 @@ class CellKernel:
         """The owned entries."""
         self._update()
         space = self._spaces[0]
-        _, buffer = self._workspace.cached(
+        _, buffer = self._cache.lookup(
             ("buffer", id(space)), (), lambda: (space, fem.create_vector(space))
         )
         buffer.array[:] = 0.0
@@ -63,13 +63,13 @@ class CellKernel:
             return self._argument_maps[0].apply_transposed(owned)
         return owned.copy()
 
-    def matrix(self) -> Sparse:
+    def matrix(self) -> SparseMatrix:
         """The matrix, which the next call may overwrite."""
         self._update()
         # PETSc cannot clear a matrix that an interrupt has left half assembled.
         assembled, self._assembled = self._assembled, None
         if assembled is None:
-            assembled = Sparse(dolfinx.fem.petsc.create_matrix(self._form))
+            assembled = SparseMatrix(dolfinx.fem.petsc.create_matrix(self._form))
             assembled.mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)
         else:
             assembled.mat.zeroEntries()
@@ -81,7 +81,7 @@ class CellKernel:
             mat = mat.matMult(self._argument_maps[1].mat)
         if 0 in self._argument_maps:
             mat = self._argument_maps[0].mat.transposeMatMult(mat)
-        return Sparse(mat) if self._argument_maps else assembled
+        return SparseMatrix(mat) if self._argument_maps else assembled
 
     def _update(self) -> None:
         if any(link.is_apart for link in self._links):
@@ -94,7 +94,7 @@ class CellKernel:
             copy.x.array[: len(values)] = values
             copy.x.scatter_forward()
 
-    def _moved(self, placed: Placed) -> ufl.Integral:
+    def _moved(self, placed: PlacedIntegral) -> ufl.Integral:
         """The integral as DOLFINx can take it: on our mesh, and with its entities listed."""
         integral, home = placed.integral, self._mesh.ufl_domain()
         integrand, kind = integral.integrand(), integral.integral_type()
@@ -136,12 +136,12 @@ class CellKernel:
         if not isinstance(space, ConstantSpace):
             if domain_of(terminal) == home:
                 return terminal
-            if link := relating_map(self._workspace, home, domain_of(terminal)):
+            if link := relating_map(self._cache, home, domain_of(terminal)):
                 self._entity_maps.append(link)
                 known = map(parent_link, (home, domain_of(terminal)))
                 self._links += [each for each in known if each and each.entity_map is link]
                 return terminal
-        self._stand_ins[terminal] = chosen = stand_in(self._workspace, space, self._mesh)
+        self._proxies[terminal] = chosen = proxy_space(self._cache, space, self._mesh)
         if isinstance(terminal, ufl.Argument):
             if chosen.matrix is not None:
                 self._argument_maps[terminal.number()] = chosen.matrix
@@ -151,8 +151,8 @@ class CellKernel:
         self._copies.append((terminal, chosen.matrix, copy))
         return copy
 
-    def _check_coverage(self, terminal: classes.Terminal, placed: Placed) -> None:
-        covered = self._stand_ins[terminal].covered if terminal in self._stand_ins else None
+    def _check_coverage(self, terminal: classes.Terminal, placed: PlacedIntegral) -> None:
+        covered = self._proxies[terminal].covered if terminal in self._proxies else None
         if covered is None or placed.entities is None:
             return
         cells = placed.entities[:, ::2]

@@ -10,17 +10,19 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import ufl
 from dolfinx import fem
 
-from fe_opt.assembly.assembled import Matrix, Number, Vector
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.assembled import AssembledMatrix, AssembledScalar, AssembledVector
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.variables import PointField, PointSpace, Variable, resolve_views
 from fe_opt.parallel import Array
 from fe_opt.symbolic.derivatives import differentiate, is_zero
 from fe_opt.symbolic.structure import arguments, degrees
 
-type Parts = dict[Variable, Array]
+type BlockVector = dict[Variable, Array]
 
 
-def accumulate(total: Parts, parts: Mapping[Variable, Array], factor: float = 1.0) -> Parts:
+def accumulate(
+    total: BlockVector, parts: Mapping[Variable, Array], factor: float = 1.0
+) -> BlockVector:
     """Add `factor` times `parts` to `total`, changing no array, and return `total`."""
     for variable, part in parts.items():
         scaled = part if factor == 1.0 else factor * part
@@ -29,9 +31,9 @@ def accumulate(total: Parts, parts: Mapping[Variable, Array], factor: float = 1.
 
 
 class _Differentiable:
-    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
+    def __init__(self, cache: DependencyCache, form: ufl.Form) -> None:
         self.form = form
-        self._workspace = workspace
+        self._cache = cache
         self._degrees: dict[frozenset[Variable], float] = {}
 
     def degree_in(self, variables: Iterable[Variable]) -> float:
@@ -52,22 +54,22 @@ class _Differentiable:
 class LinearForm(_Differentiable):
     """A vector r(x) that depends on some variables x. Every method is collective."""
 
-    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
-        super().__init__(workspace, form)
-        self.vector = Vector(workspace, form)
-        self._jacobians: dict[Variable, Matrix | None] = {}
+    def __init__(self, cache: DependencyCache, form: ufl.Form) -> None:
+        super().__init__(cache, form)
+        self.vector = AssembledVector(cache, form)
+        self._jacobians: dict[Variable, AssembledMatrix | None] = {}
 
-    def jacobian(self, variable: Variable) -> Matrix | None:
+    def jacobian(self, variable: Variable) -> AssembledMatrix | None:
         """∂r/∂x for one variable, or None if that is zero."""
         if variable not in self._jacobians:
             form = self._derivative(variable)
-            self._jacobians[variable] = None if form is None else Matrix(self._workspace, form)
+            self._jacobians[variable] = None if form is None else AssembledMatrix(self._cache, form)
         return self._jacobians[variable]
 
     def weighted(self, weights: Array) -> "ScalarForm":
         """The scalar weights·r(x), for its second derivatives. The next call changes it."""
         multiplier, form = self._weighted
-        self._workspace.assign({multiplier: weights})
+        self._cache.assign({multiplier: weights})
         return form
 
     def compile(self, variables: Sequence[Variable], order: int) -> None:
@@ -84,25 +86,25 @@ class LinearForm(_Differentiable):
         [test] = arguments(self.form)
         space = test.ufl_function_space()
         multiplier = PointField(space) if isinstance(space, PointSpace) else fem.Function(space)
-        self._workspace.expect_changes([multiplier])
-        return multiplier, ScalarForm(self._workspace, ufl.replace(self.form, {test: multiplier}))
+        self._cache.expect_changes([multiplier])
+        return multiplier, ScalarForm(self._cache, ufl.replace(self.form, {test: multiplier}))
 
 
 class ScalarForm(_Differentiable):
     """A number f(x) that depends on some variables x. Every method is collective."""
 
-    def __init__(self, workspace: Workspace, form: ufl.Form) -> None:
-        super().__init__(workspace, form)
-        self.number = Number(workspace, form)
+    def __init__(self, cache: DependencyCache, form: ufl.Form) -> None:
+        super().__init__(cache, form)
+        self.number = AssembledScalar(cache, form)
         self._gradients: dict[Variable, LinearForm | None] = {}
 
-    def gradient(self, variables: Iterable[Variable]) -> Parts:
+    def gradient(self, variables: Iterable[Variable]) -> BlockVector:
         """∂f/∂x for each of `variables`."""
         return {v: form.vector.array() for v in variables if (form := self._gradient(v))}
 
-    def hessian_action(self, variables: Iterable[Variable], direction: Parts) -> Parts:
+    def hessian_action(self, variables: Iterable[Variable], direction: BlockVector) -> BlockVector:
         """The derivative of `gradient(variables)` along `direction`."""
-        action: Parts = {}
+        action: BlockVector = {}
         for row in variables:
             for column, step in direction.items():
                 if block := self._block(row, column):
@@ -123,14 +125,14 @@ class ScalarForm(_Differentiable):
 
     def hessian_blocks(
         self, variables: Sequence[Variable]
-    ) -> Iterator[tuple[Variable, Variable, Matrix]]:
+    ) -> Iterator[tuple[Variable, Variable, AssembledMatrix]]:
         """The blocks that are not zero, one of each mirrored pair, with constants last."""
         ordered = sorted(variables, key=_constants_last)
         for row, column in itertools.combinations_with_replacement(ordered, 2):
             if block := self._block(row, column):
                 yield row, column, block
 
-    def _block(self, row: Variable, column: Variable) -> Matrix | None:
+    def _block(self, row: Variable, column: Variable) -> AssembledMatrix | None:
         """One matrix serves a block and its mirror image. A constant's rows would be dense."""
         first, second = sorted((row, column), key=_constants_last)
         gradient = self._gradient(first)
@@ -139,7 +141,7 @@ class ScalarForm(_Differentiable):
     def _gradient(self, variable: Variable) -> LinearForm | None:
         if variable not in self._gradients:
             form = self._derivative(variable)
-            self._gradients[variable] = None if form is None else LinearForm(self._workspace, form)
+            self._gradients[variable] = None if form is None else LinearForm(self._cache, form)
         return self._gradients[variable]
 
 

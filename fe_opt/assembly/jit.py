@@ -24,24 +24,24 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.errors import Error, ProblemError
-from fe_opt.interrupts import heed_signals
+from fe_opt.interrupts import check_signals
 from fe_opt.parallel import Array, on_root
 
 type Source = ufl.Form | tuple[ufl.core.expr.Expr, Array]
 
 
 def compile_form(
-    workspace: Workspace, form: ufl.Form, entity_maps: Sequence[EntityMap] = ()
+    cache: DependencyCache, form: ufl.Form, entity_maps: Sequence[EntityMap] = ()
 ) -> fem.Form:
-    """`dolfinx.fem.form` with the workspace's options. Collective."""
+    """`dolfinx.fem.form` with the problem's options. Collective."""
     return through_cache(
-        workspace.comm,
+        cache.comm,
         form,
         lambda **options: fem.form(form, entity_maps=list(entity_maps), **options),
-        workspace.form_compiler_options,
-        workspace.jit_options,
+        cache.form_compiler_options,
+        cache.jit_options,
     )
 
 
@@ -64,7 +64,7 @@ def through_cache[T](
     jit_options: Mapping[str, Any],
 ) -> T:
     """Compile on rank 0 unless it is cached, and call `load` with DOLFINx's options to find it."""
-    heed_signals(comm)
+    check_signals(comm)
     compiler = {**form_compiler_options, "scalar_type": np.float64}
     jit = dolfinx.jit.get_options(dict(jit_options))
     # Warnings about generated code mean nothing to users.
@@ -74,7 +74,7 @@ def through_cache[T](
         on_root(comm, lambda: _provide(source, compiler, jit))
         return load(form_compiler_options=compiler, jit_options=jit)
     except Exception as error:
-        heed_signals(comm)  # Ctrl-C also kills the compiler, which is then not to blame.
+        check_signals(comm)  # Ctrl-C also kills the compiler, which is then not to blame.
         if isinstance(error, Error):
             raise
         raise _explained(source, error) from error

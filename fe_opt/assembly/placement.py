@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 from ufl import classes
 
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.domain.entities import facet_numbers, mesh_of
 from fe_opt.domain.nesting import Nesting
 from fe_opt.domain.orientation import is_wound_alike
@@ -30,7 +30,7 @@ OTHER_MESHES = "fe_opt_other_meshes"
 
 
 @dataclass(frozen=True)
-class Placed:
+class PlacedIntegral:
     """An integral, with the mesh and the rows of entities that it runs over (None for all)."""
 
     integral: ufl.Integral
@@ -38,10 +38,10 @@ class Placed:
     entities: Indices | None
 
 
-def entity_map(workspace: Workspace, parent: ufl.Mesh, part: ufl.Mesh) -> EntityMap | None:
+def entity_map(cache: DependencyCache, parent: ufl.Mesh, part: ufl.Mesh) -> EntityMap | None:
     """The map from the cells of `part` to the entities of `parent`, if it is a submesh."""
     link = parent_link(part)
-    for candidate in [*([link.entity_map] if link else []), *workspace.entity_maps]:
+    for candidate in [*([link.entity_map] if link else []), *cache.entity_maps]:
         if (
             candidate.topology._cpp_object is parent.ufl_cargo().topology
             and candidate.sub_topology._cpp_object is part.ufl_cargo().topology
@@ -51,9 +51,9 @@ def entity_map(workspace: Workspace, parent: ufl.Mesh, part: ufl.Mesh) -> Entity
     return None
 
 
-def relating_map(workspace: Workspace, one: ufl.Mesh, other: ufl.Mesh) -> EntityMap | None:
+def relating_map(cache: DependencyCache, one: ufl.Mesh, other: ufl.Mesh) -> EntityMap | None:
     """The entity map between two meshes, whichever is the submesh."""
-    return entity_map(workspace, one, other) or entity_map(workspace, other, one)
+    return entity_map(cache, one, other) or entity_map(cache, other, one)
 
 
 def fields(integral: ufl.Integral) -> list[classes.FormArgument]:
@@ -74,16 +74,16 @@ def domain_of(field: classes.FormArgument) -> ufl.Mesh:
     return field.ufl_function_space().ufl_domain()
 
 
-def check(workspace: Workspace, integral: ufl.Integral) -> None:
+def check(cache: DependencyCache, integral: ufl.Integral) -> None:
     """Refuse an integral that cannot be assembled correctly. Collective."""
     home = integral.ufl_domain()
     if integral.subdomain_id() != "everywhere" or integral.integral_type() != "cell":
         integration_entities(integral)
-    _check_winding(workspace, integral)
+    _check_winding(cache, integral)
     _check_macro_gradients(integral)
     for field in fields(integral):
         gap = home.topological_dimension - domain_of(field).topological_dimension
-        is_related = relating_map(workspace, home, domain_of(field)) is not None
+        is_related = relating_map(cache, home, domain_of(field)) is not None
         if gap < 0:
             raise ProblemError(
                 "An integral over a facet submesh can hold only functions of that submesh. "
@@ -103,18 +103,18 @@ def check(workspace: Workspace, integral: ufl.Integral) -> None:
         same_cells = other.topological_dimension == home.topological_dimension
         if other == home or isinstance(quantity, classes.SpatialCoordinate):
             continue
-        if not (same_cells and relating_map(workspace, home, other)):
+        if not (same_cells and relating_map(cache, home, other)):
             raise ProblemError(
                 f"An integral holds the {type(quantity).__name__} of another mesh than its "
                 "measure's. Take it from the mesh of the measure."
             )
 
 
-def _check_winding(workspace: Workspace, integral: ufl.Integral) -> None:
+def _check_winding(cache: DependencyCache, integral: ufl.Integral) -> None:
     found = find(integral.integrand(), classes.FormArgument)
     with_flux = {domain_of(field) for field in found if _has_flux(field.ufl_element())}
     for domain in sorted(with_flux, key=ufl.Mesh.ufl_id):
-        if not workspace.cached(
+        if not cache.lookup(
             ("winding", domain), (), functools.partial(is_wound_alike, mesh_of(domain))
         ):
             raise ProblemError(
@@ -158,34 +158,34 @@ def _check_facet_field(integral: ufl.Integral, field: classes.FormArgument, gap:
         )
 
 
-def place(workspace: Workspace, integral: ufl.Integral) -> list[Placed]:
+def place(cache: DependencyCache, integral: ufl.Integral) -> list[PlacedIntegral]:
     """Where to assemble an integral: in one place, or on the finer parts of two meshes."""
     home, mesh = integral.ufl_domain(), mesh_of(integral.ufl_domain())
     guests = fields(integral)
     if integral.subdomain_id() == "everywhere" and not (
         guests or OTHER_MESHES in integral.metadata()
     ):
-        return [Placed(integral, mesh, None)]
+        return [PlacedIntegral(integral, mesh, None)]
     rows = integration_entities(integral)
     for guest in guests:
-        link = entity_map(workspace, home, domain_of(guest))
+        link = entity_map(cache, home, domain_of(guest))
         # Off its submesh a function reads as zero, but an argument would read garbage.
         if link is not None and isinstance(guest, ufl.Argument):
             rows = rows[_meets_submesh(mesh, link, rows)]
             if integral.integral_type() == "interior_facet" and link.dim == mesh.topology.dim:
                 # DOLFINx adds the entries of a side that is missing to the dofs of another cell.
-                masked = {guest: _indicator(workspace, domain_of(guest)) * guest}
+                masked = {guest: _indicator(cache, domain_of(guest)) * guest}
                 integral = integral.reconstruct(substitute(integral.integrand(), masked))
-    return _on_common_refinement(workspace, Placed(integral, mesh, rows))
+    return _on_common_refinement(cache, PlacedIntegral(integral, mesh, rows))
 
 
-def _indicator(workspace: Workspace, submesh: ufl.Mesh) -> fem.Function:
+def _indicator(cache: DependencyCache, submesh: ufl.Mesh) -> fem.Function:
     def make() -> fem.Function:
         function = fem.Function(fem.functionspace(mesh_of(submesh), ("DG", 0)))
         function.x.array[:] = 1.0
         return function
 
-    return workspace.cached(("indicator", submesh), (), make)
+    return cache.lookup(("indicator", submesh), (), make)
 
 
 def _meets_submesh(mesh: Mesh, link: EntityMap, rows: Indices) -> Indices:
@@ -194,7 +194,7 @@ def _meets_submesh(mesh: Mesh, link: EntityMap, rows: Indices) -> Indices:
     return np.flatnonzero((np.reshape(inside, entities.shape) >= 0).any(axis=1))
 
 
-def _on_common_refinement(workspace: Workspace, placed: Placed) -> list[Placed]:
+def _on_common_refinement(cache: DependencyCache, placed: PlacedIntegral) -> list[PlacedIntegral]:
     """The meshes to consider were noted before differentiation, which may remove a function."""
     integral, rows = placed.integral, placed.entities
     home = integral.ufl_domain()
@@ -202,7 +202,7 @@ def _on_common_refinement(workspace: Workspace, placed: Placed) -> list[Placed]:
     splits = [
         (other, nesting)
         for other in integral.metadata().get(OTHER_MESHES, ())
-        if (nesting := _nesting(workspace, home, other)).is_split
+        if (nesting := _nesting(cache, home, other)).is_split
         and nesting.touches_coarse_cells(rows[:, ::2].ravel())
     ]
     if not splits:
@@ -213,7 +213,7 @@ def _on_common_refinement(workspace: Workspace, placed: Placed) -> list[Placed]:
         len(splits) > 1
         or integral.integral_type() == "interior_facet"
         or not all(isinstance(g, classes.SpatialCoordinate | classes.FacetNormal) for g in geometry)
-        or any(relating_map(workspace, home, domain_of(field)) for field in fields(integral))
+        or any(relating_map(cache, home, domain_of(field)) for field in fields(integral))
     ):
         raise ProblemError(
             "An integral that holds a function of a finer mesh has to be moved to that mesh. "
@@ -221,21 +221,24 @@ def _on_common_refinement(workspace: Workspace, placed: Placed) -> list[Placed]:
             "Write it with a measure of the finest mesh."
         )
     own, finer = nesting.split(rows)
-    return [Placed(integral, placed.mesh, own), Placed(integral, mesh_of(other), finer)]
+    return [
+        PlacedIntegral(integral, placed.mesh, own),
+        PlacedIntegral(integral, mesh_of(other), finer),
+    ]
 
 
-def _nesting(workspace: Workspace, home: ufl.Mesh, other: ufl.Mesh) -> Nesting:
-    watches = [workspace.watch_mesh(home), workspace.watch_mesh(other)]
-    return workspace.cached(
-        ("nesting", home, other), watches, lambda: Nesting(mesh_of(home), mesh_of(other))
+def _nesting(cache: DependencyCache, home: ufl.Mesh, other: ufl.Mesh) -> Nesting:
+    dependencies = [cache.track_mesh(home), cache.track_mesh(other)]
+    return cache.lookup(
+        ("nesting", home, other), dependencies, lambda: Nesting(mesh_of(home), mesh_of(other))
     )
 
 
-def note_other_meshes(workspace: Workspace, integral: ufl.Integral) -> ufl.Integral:
+def note_other_meshes(cache: DependencyCache, integral: ufl.Integral) -> ufl.Integral:
     """Record the unrelated meshes in an integral, so that its derivatives are placed alike."""
     home = integral.ufl_domain()
     others = dict.fromkeys(domain_of(field) for field in fields(integral))
-    unrelated = tuple(other for other in others if relating_map(workspace, home, other) is None)
+    unrelated = tuple(other for other in others if relating_map(cache, home, other) is None)
     if not unrelated:
         return integral
     return integral.reconstruct(metadata=integral.metadata() | {OTHER_MESHES: unrelated})

@@ -8,7 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fe_opt.assembly.sampling import Sampler
-from fe_opt.assembly.sparse import Sparse, scaled_rows
+from fe_opt.assembly.sparse import SparseMatrix, scaled_rows
 from fe_opt.assembly.variables import PointField, local_array, owned_size
 from fe_opt.parallel import Array
 from fe_opt.symbolic.at_rest import with_limits_at_rest
@@ -45,7 +45,7 @@ class PointKernel:
             ]
         )
 
-    def matrix(self) -> Sparse:
+    def matrix(self) -> SparseMatrix:
         """A new matrix, whose pattern does not depend on the values."""
         coefficients = self._coefficients()
         terms = []
@@ -55,7 +55,7 @@ class PointKernel:
                 for b, trial in enumerate(self._arguments[1])
             ]
             terms.append(self._sampler.matrix(test).mat.transposeMatMult(_sum(row)))
-        return Sparse(_sum(terms))
+        return SparseMatrix(_sum(terms))
 
     def _coefficients(self) -> Array:
         """Shape (points, leaves of the test function, leaves of the trial function)."""

@@ -1,4 +1,4 @@
-"""Stand-ins on the mesh of an integral, for spaces that DOLFINx cannot use there."""
+"""Proxies on the mesh of an integral, for spaces that DOLFINx cannot use there."""
 
 from dataclasses import dataclass
 
@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.point_kernel import PointKernel
 from fe_opt.assembly.points import nodes_of
 from fe_opt.assembly.sampling import Sampler
-from fe_opt.assembly.sparse import Sparse, from_entries
+from fe_opt.assembly.sparse import SparseMatrix, from_entries
 from fe_opt.assembly.variables import owned_size
 from fe_opt.domain.entities import everywhere
 from fe_opt.parallel import Flags, anywhere
@@ -21,7 +21,7 @@ from fe_opt.symbolic.quadrature import is_macro
 
 
 @dataclass(frozen=True)
-class StandIn:
+class ProxySpace:
     """A `space` on the integral's mesh, and the `matrix` that takes arrays of `source` there.
 
     The matrix is None if it is the identity. `covered` tells the owned cells on which the source
@@ -30,19 +30,17 @@ class StandIn:
 
     source: ufl.FunctionSpace
     space: fem.FunctionSpace
-    matrix: Sparse | None
+    matrix: SparseMatrix | None
     covered: Flags | None = None
 
 
-def stand_in(workspace: Workspace, source: ufl.FunctionSpace, mesh: Mesh) -> StandIn:
-    """The stand-in for the space of a constant, or for a space on another mesh. Collective."""
+def proxy_space(cache: DependencyCache, source: ufl.FunctionSpace, mesh: Mesh) -> ProxySpace:
+    """The proxy for the space of a constant, or for a space on another mesh. Collective."""
     domain = mesh.ufl_domain()
     if isinstance(source, ConstantSpace):
-        return workspace.cached(
-            ("real", source.value_shape, domain), (), lambda: _real(source, mesh)
-        )
-    watches = [workspace.watch_mesh(domain), workspace.watch_mesh(source.ufl_domain())]
-    return workspace.cached(("broken", id(source), domain), watches, lambda: _broken(source, mesh))
+        return cache.lookup(("real", source.value_shape, domain), (), lambda: _real(source, mesh))
+    dependencies = [cache.track_mesh(domain), cache.track_mesh(source.ufl_domain())]
+    return cache.lookup(("broken", id(source), domain), dependencies, lambda: _broken(source, mesh))
 
 
 def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
@@ -52,17 +50,17 @@ def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
     return view
 
 
-def _real(source: ConstantSpace, mesh: Mesh) -> StandIn:
+def _real(source: ConstantSpace, mesh: Mesh) -> ProxySpace:
     space = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), source.value_shape))
     shape = (owned_size(space), owned_size(source))
     # The dofs belong to the first rank that has a cell, which need not be rank 0.
     if not anywhere(mesh.comm, shape[0] != shape[1]):
-        return StandIn(source, space, None)
+        return ProxySpace(source, space, None)
     diagonal = np.arange(shape[0])
-    return StandIn(source, space, from_entries(mesh.comm, shape, diagonal, diagonal, 1.0))
+    return ProxySpace(source, space, from_entries(mesh.comm, shape, diagonal, diagonal, 1.0))
 
 
-def _broken(source: fem.FunctionSpace, mesh: Mesh) -> StandIn:
+def _broken(source: fem.FunctionSpace, mesh: Mesh) -> ProxySpace:
     """Interpolation into a discontinuous space: exact on cells that lie within one of `source`."""
     degree = source.ufl_element().embedded_superdegree
     if mesh.ufl_cell().is_simplex and not source.mesh.ufl_cell().is_simplex:
@@ -78,4 +76,4 @@ def _broken(source: fem.FunctionSpace, mesh: Mesh) -> StandIn:
     values = expand(ufl.inner(ufl.TrialFunction(source), test))
     dofs = space.dofmap.list[everywhere(mesh, mesh.topology.dim, ghosts=False)]
     covered = sampler.location(source.ufl_domain()).found[dofs].all(axis=1)
-    return StandIn(source, space, PointKernel(sampler, values).matrix(), covered)
+    return ProxySpace(source, space, PointKernel(sampler, values).matrix(), covered)

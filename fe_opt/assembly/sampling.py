@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 
 from fe_opt.assembly.points import CellPoints, PointSet
-from fe_opt.assembly.sparse import Sparse, first_index, from_entries
+from fe_opt.assembly.sparse import SparseMatrix, first_index, from_entries
 from fe_opt.assembly.variables import PointSpace, cell_dofs, global_dofs, owned_size
 from fe_opt.domain.entities import mesh_of
 from fe_opt.domain.location import Location
@@ -31,7 +31,7 @@ class Sampler:
         self._comm = points.mesh.comm
         self._known: dict[Hashable, tuple[object, object]] = {}
 
-    def matrix(self, leaf: Leaf) -> Sparse:
+    def matrix(self, leaf: Leaf) -> SparseMatrix:
         """The map from a function's array to the leaf's value at each point. Collective."""
         space = leaf.terminal.ufl_function_space()
         shape = space.ufl_element().reference_value_shape
@@ -52,7 +52,9 @@ class Sampler:
             self._known[key] = (kept, make())
         return self._known[key][1]  # type: ignore[return-value]
 
-    def _matrix(self, space: ufl.FunctionSpace, component: int, axes: tuple[int, ...]) -> Sparse:
+    def _matrix(
+        self, space: ufl.FunctionSpace, component: int, axes: tuple[int, ...]
+    ) -> SparseMatrix:
         count = self.points.count
         shape = (count, owned_size(space))
         if isinstance(space, ConstantSpace | PointSpace):

@@ -21,7 +21,7 @@ from fe_opt.assembly.variables import comm_of, owned_size
 from fe_opt.parallel import Array, Indices, total
 
 
-class Fields:
+class FieldPartition:
     """Says to which field each owned entry of an array belongs. Reductions are collective.
 
     Attributes:
@@ -33,7 +33,7 @@ class Fields:
         self.comm, self.numbers, self.count = comm, numbers, count
 
     @classmethod
-    def of_space(cls, space: ufl.FunctionSpace) -> Fields:
+    def of_space(cls, space: ufl.FunctionSpace) -> FieldPartition:
         """The components of a space; those that share dofs, as in Raviart–Thomas, are one field."""
         size = owned_size(space)
         if not isinstance(space, fem.FunctionSpace):
@@ -48,14 +48,14 @@ class Fields:
         return cls(comm_of(space), numbers, len(parts))
 
     @classmethod
-    def joined(cls, parts: Sequence[Fields]) -> Fields:
+    def joined(cls, parts: Sequence[FieldPartition]) -> FieldPartition:
         """Those of an array that holds the arrays of `parts` one after the other."""
         firsts = np.cumsum([0, *(part.count for part in parts)])
         numbers = [part.numbers + first for part, first in zip(parts, firsts, strict=False)]
         return cls(parts[0].comm, np.concatenate(numbers), int(firsts[-1]))
 
     @classmethod
-    def single(cls, comm: MPI.Comm, size: int) -> Fields:
+    def single(cls, comm: MPI.Comm, size: int) -> FieldPartition:
         """Those of an array whose entries are all of one kind."""
         return cls(comm, np.zeros(size, dtype=int), 1)
 

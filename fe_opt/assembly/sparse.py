@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from fe_opt.parallel import Array, Indices
 
 
-class Sparse:
+class SparseMatrix:
     """A distributed matrix. Products are collective and return new arrays."""
 
     def __init__(self, mat: PETSc.Mat) -> None:
@@ -20,14 +20,14 @@ class Sparse:
 
     def apply(self, x: Array, factor: float = 1.0) -> Array:
         """factor·A·x."""
-        return factor * through(self.mat.mult, x, self._right, self._left)
+        return factor * apply_to_array(self.mat.mult, x, self._right, self._left)
 
     def apply_transposed(self, y: Array, factor: float = 1.0) -> Array:
         """factor·Aᵀ·y."""
-        return factor * through(self.mat.multTranspose, y, self._left, self._right)
+        return factor * apply_to_array(self.mat.multTranspose, y, self._left, self._right)
 
 
-def through(
+def apply_to_array(
     operation: Callable[[PETSc.Vec, PETSc.Vec], None],
     x: Array,
     source: PETSc.Vec,
@@ -57,22 +57,22 @@ def empty_matrix(
 
 def from_entries(
     comm: MPI.Comm, shape: tuple[int, int], rows: Indices, columns: Indices, values: Array | float
-) -> Sparse:
+) -> SparseMatrix:
     """A matrix from entries that broadcast together. Any rank may give any, and repeats add up."""
     rows, columns, entries = np.broadcast_arrays(rows, columns, values)
     mat = empty_matrix(comm, shape, rows, columns)
     mat.setValuesCOO(np.array(entries, dtype=np.float64).ravel())
-    return Sparse(mat)
+    return SparseMatrix(mat)
 
 
-def summed(parts: list[tuple[float, Sparse]]) -> Sparse:
+def summed(parts: list[tuple[float, SparseMatrix]]) -> SparseMatrix:
     """Σ factor·matrix. A single matrix is not copied."""
     if len(parts) == 1 and parts[0][0] == 1:
         return parts[0][1]
     total = parts[0][1].mat.duplicate()
     for factor, part in parts:
         total.axpy(factor, part.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return Sparse(total)
+    return SparseMatrix(total)
 
 
 def scale(mat: PETSc.Mat, left: Array | float, right: Array | float) -> PETSc.Mat:

@@ -10,11 +10,11 @@ from mpi4py import MPI
 
 from fe_opt.assembly import jit
 from fe_opt.assembly.cell_kernel import CellKernel
-from fe_opt.assembly.sparse import Sparse
+from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.cli.problem_file import ProblemFile
 from fe_opt.controls.inner_product import MassIteration
 from fe_opt.output.run_folder import RunFolder
-from fe_opt.solvers.fallback import Attempts
+from fe_opt.solvers.fallback import FallbackSolver
 
 _TOOL, _EVENTS = 4, monitoring.events  # an id that debuggers, coverage and cProfile leave free
 _REST = "everything else"
@@ -25,9 +25,9 @@ _PHASES: dict[str, list[Callable[..., Any]]] = {
     "compiling and loading forms": [jit.through_cache],
     "assembling matrices": [CellKernel.matrix],
     "assembling vectors and numbers": [CellKernel.vector, CellKernel.scalar],
-    "factorising": [Attempts._factorise],
-    "linear solves": [Attempts._run],
-    "matrix products": [Sparse.apply, Sparse.apply_transposed],
+    "factorising": [FallbackSolver._factorise],
+    "linear solves": [FallbackSolver._run],
+    "matrix products": [SparseMatrix.apply, SparseMatrix.apply_transposed],
     "L² Riesz maps": [MassIteration.__call__],
     "writing and drawing": [RunFolder.write_time, RunFolder.finish_fields, RunFolder.draw],
 }

@@ -15,7 +15,7 @@ from fe_opt.cli.settings import read_settings
 from fe_opt.cli.study_tables import csv_rows, show_study, words_of
 from fe_opt.errors import ConvergenceError, InputError, unknown
 from fe_opt.output.study_folder import StudyFolder
-from fe_opt.runs.orders import Level, observe_orders
+from fe_opt.runs.orders import StudyLevel, observe_orders
 from fe_opt.runs.subject import count_unknowns, state_magnitude
 
 _REFINE = "refine"
@@ -26,7 +26,7 @@ def study(arguments: Namespace) -> Reply:
     comm, file = MPI.COMM_WORLD, ProblemFile(arguments.problem)
     settings = read_settings(file, arguments)
     start = _starting_sizes(file, settings, arguments.vary or [_REFINE])
-    solved: list[Level] = []
+    solved: list[StudyLevel] = []
     with StudyFolder(comm, file.name, arguments.out) as folder:
         document: dict[str, Any] = {
             "format": FORMAT,
@@ -88,7 +88,9 @@ def _refinements(start: Mapping[str, int], levels: int) -> Iterator[dict[str, in
         yield {k: v + level if k == _REFINE else v * 2**level for k, v in start.items()}
 
 
-def solve_level(file: ProblemFile, settings: Mapping[str, Any]) -> tuple[Level, dict[str, Any]]:
+def solve_level(
+    file: ProblemFile, settings: Mapping[str, Any]
+) -> tuple[StudyLevel, dict[str, Any]]:
     """What one size finds, and facts about the solve. Collective."""
     start = time.perf_counter()
     problem = file.build(settings)
@@ -104,4 +106,4 @@ def solve_level(file: ProblemFile, settings: Mapping[str, Any]) -> tuple[Level, 
     magnitude = state_magnitude(problem.subject)
     if not (quantities := problem.measure(outcome)):
         raise InputError(f"{file.name} has no `quantities` whose convergence could be studied.")
-    return Level(quantities, problem.references, magnitude), facts
+    return StudyLevel(quantities, problem.references, magnitude), facts

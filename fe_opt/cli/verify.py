@@ -15,7 +15,7 @@ from fe_opt.cli.values import to_text
 from fe_opt.errors import ConvergenceError, InputError
 from fe_opt.markup import show_value
 from fe_opt.runs import AnyProblem, Reference, Value
-from fe_opt.runs.orders import Level, observe_orders
+from fe_opt.runs.orders import StudyLevel, observe_orders
 from fe_opt.runs.subject import state_magnitude
 
 _ORDER = "order of "
@@ -63,7 +63,7 @@ class _Case:
                 f"{self.label} lists `orders`, and so needs a parameter `refine: int`."
             )
         coarser, _ = solve_level(self.file, self.settings | {"refine": refine - 1})
-        finer = Level(self.found, problem.references, state_magnitude(problem.subject))
+        finer = StudyLevel(self.found, problem.references, state_magnitude(problem.subject))
         observed = observe_orders([coarser, finer])
         self.orders = {_ORDER + name: each.orders[-1] for name, each in observed.items()}
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from dolfinx import fem
 
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.variables import Layout
-from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.errors import ProblemError
 
 type Rewrite = Callable[[Any], Any]
@@ -24,7 +24,7 @@ class Condition:
             )
         self._space = space
 
-    def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
+    def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         """What it says of the states. Collective."""
         raise NotImplementedError
 

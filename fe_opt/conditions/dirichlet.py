@@ -6,11 +6,11 @@ import numpy as np
 from dolfinx import fem, la
 from ufl.core.expr import Expr
 
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.variables import Layout, cell_dofs, local_array
 from fe_opt.conditions.condition import Condition, Rewrite, block_of
-from fe_opt.conditions.dof_constraint import Prescription
-from fe_opt.conditions.dof_selection import Where, find_support, listed_dofs, place_of
+from fe_opt.conditions.dof_constraint import DofConstraint
+from fe_opt.conditions.dof_selection import Where, listed_dofs, place_of, select_dofs
 from fe_opt.conditions.interpolant import as_expression
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import anywhere
@@ -34,18 +34,18 @@ class Dirichlet(Condition):
     def __init__(self, space: fem.FunctionSpace, value: Any, *, on: Where = None) -> None:
         super().__init__(space)
         self._value = as_expression(space, value, "The value of a Dirichlet condition")
-        self._support, self._on = find_support(space, on), on
+        self._selection, self._on = select_dofs(space, on), on
         self._formula = value if callable(value) and not isinstance(value, Expr) else None
 
     def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
         return Dirichlet(space, self._formula or rewrite(self._value), on=self._on)
 
-    def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
+    def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         block = block_of(self._space._cpp_object, layout.spaces, "a Dirichlet condition")
-        return Prescription(block, self._space, self._value, self._support)
+        return DofConstraint(block, self._space, self._value, self._selection)
 
 
-def resolve_native(condition: fem.DirichletBC, spaces: list[fem.FunctionSpace]) -> Prescription:
+def resolve_native(condition: fem.DirichletBC, spaces: list[fem.FunctionSpace]) -> DofConstraint:
     """What one of DOLFINx's own conditions says of the states."""
     block = block_of(condition.function_space, spaces, "a DirichletBC")
     space = spaces[block]
@@ -54,7 +54,7 @@ def resolve_native(condition: fem.DirichletBC, spaces: list[fem.FunctionSpace]) 
     dofs, _ = condition.dof_indices()
     if not anywhere(space.mesh.comm, len(dofs)):
         raise ProblemError("The boundary of a DirichletBC is empty: it has no dofs on any rank.")
-    return Prescription(block, space, _view_of_value(condition, space), listed_dofs(space, dofs))
+    return DofConstraint(block, space, _view_of_value(condition, space), listed_dofs(space, dofs))
 
 
 def as_condition(condition: Any, spaces: list[fem.FunctionSpace]) -> Condition:
@@ -62,7 +62,7 @@ def as_condition(condition: Any, spaces: list[fem.FunctionSpace]) -> Condition:
     if isinstance(condition, Condition):
         return condition
     native = resolve_native(condition, spaces)
-    return Dirichlet(native.space, native.value, on=place_of(native.space, native.support))
+    return Dirichlet(native.space, native.value, on=place_of(native.space, native.selection))
 
 
 def _view_of_value(condition: fem.DirichletBC, space: fem.FunctionSpace) -> Any:
@@ -93,7 +93,7 @@ def _check_pairing(
     values[:] = np.arange(len(values))
     condition.set(sources)
     values[:] = kept
-    support = listed_dofs(space, condition.dof_indices()[0])
-    targets, expected = (cell_dofs(each, support.cells) for each in (space, view.function_space))
-    if anywhere(space.mesh.comm, (sources[targets] != expected)[support.selected].any()):
+    selection = listed_dofs(space, condition.dof_indices()[0])
+    targets, expected = (cell_dofs(each, selection.cells) for each in (space, view.function_space))
+    if anywhere(space.mesh.comm, (sources[targets] != expected)[selection.selected].any()):
         raise ProblemError("A DirichletBC pairs dofs that lie at different places: use Dirichlet.")

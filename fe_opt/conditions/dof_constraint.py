@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fe_opt.assembly.dependency_cache import Workspace
-from fe_opt.assembly.sparse import Sparse
+from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.assembly.variables import owned_size
-from fe_opt.conditions.dof_selection import Support
-from fe_opt.conditions.interpolant import Term, interpolate
-from fe_opt.conditions.prolongation import Prolongation, prolongation, self_tied
+from fe_opt.conditions.dof_selection import DofSelection
+from fe_opt.conditions.interpolant import WeightedForm, interpolate
+from fe_opt.conditions.prolongation import TieMatrices, self_tied, tie_matrices
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Flags, largest
 
 
 @dataclass(frozen=True)
-class Prescription:
-    """u = sources·u + value, on the `support` in a `space` of the state numbered `block`.
+class DofConstraint:
+    """u = sources·u + value, on the `selection` in a `space` of the state numbered `block`.
 
     Attributes:
         is_part_of_space: Whether it wins over Dirichlet conditions, and yields to other ties,
@@ -30,30 +30,30 @@ class Prescription:
     block: int
     space: fem.FunctionSpace
     value: Any
-    support: Support
-    sources: Sparse | None = None
+    selection: DofSelection
+    sources: SparseMatrix | None = None
     is_part_of_space: bool = False
     follows_geometry: bool = False
 
 
 @dataclass(frozen=True)
-class Conditions:
+class ConstrainedDofs:
     """Those of one state: its `free` dofs, and on the others terms that add up to −g."""
 
     free: Flags
-    data: list[Term]
-    ties: Prolongation | None
+    data: list[WeightedForm]
+    ties: TieMatrices | None
 
 
 def combine(
-    workspace: Workspace, space: fem.FunctionSpace, prescriptions: Sequence[Prescription]
-) -> Conditions:
+    cache: DependencyCache, space: fem.FunctionSpace, dof_constraints: Sequence[DofConstraint]
+) -> ConstrainedDofs:
     """The conditions on a state's space; later ones win. Collective."""
     free = np.ones(owned_size(space), dtype=bool)
     is_tied = np.zeros_like(free)
     claims = []
-    for each in sorted(prescriptions, key=lambda each: each.is_part_of_space):
-        terms, reached = interpolate(workspace, each.space, each.value, each.support)
+    for each in sorted(dof_constraints, key=lambda each: each.is_part_of_space):
+        terms, reached = interpolate(cache, each.space, each.value, each.selection)
         if each.sources is not None:
             reached &= ~is_tied if each.is_part_of_space else ~self_tied(each.sources)
             is_tied |= reached
@@ -63,16 +63,19 @@ def combine(
         data += [replace(term, scale=-term.scale * (free & reached)) for term in terms]
         rows += [(free & reached, sources)] if sources else []
         free &= ~reached
-    if ties := prolongation(rows):
-        _require_agreement(workspace, ties, free, [(s, reached) for s, _, reached in claims])
-    return Conditions(free, data, ties)
+    if ties := tie_matrices(rows):
+        _require_agreement(cache, ties, free, [(s, reached) for s, _, reached in claims])
+    return ConstrainedDofs(free, data, ties)
 
 
 def _require_agreement(
-    workspace: Workspace, ties: Prolongation, free: Flags, claims: list[tuple[Sparse | None, Flags]]
+    cache: DependencyCache,
+    ties: TieMatrices,
+    free: Flags,
+    claims: list[tuple[SparseMatrix | None, Flags]],
 ) -> None:
     """A condition that has lost a dof may differ there in its value, but must not set it loose."""
-    comm = workspace.comm
+    comm = cache.comm
     probe = ties.expansion.apply(free * np.random.default_rng(comm.rank).uniform(1, 2, len(free)))
     for sources, reached in claims:
         defect = probe - sources.apply(probe) if sources else probe

@@ -28,7 +28,7 @@ type Where = Boundary | Callable[[Array], ArrayLike] | ArrayLike | None
 
 
 @dataclass(frozen=True)
-class Support:
+class DofSelection:
     """Rows that each stand for a cell or a facet, and select some of the cell's dofs.
 
     Attributes:
@@ -44,17 +44,17 @@ class Support:
     facets: Indices | None = None
 
 
-def whole_space(space: fem.FunctionSpace) -> Support:
+def whole_space(space: fem.FunctionSpace) -> DofSelection:
     """Every dof."""
     return _on_cells(space, lambda dofs: np.ones(dofs.shape, dtype=bool))
 
 
-def listed_dofs(space: fem.FunctionSpace, positions: Indices) -> Support:
+def listed_dofs(space: fem.FunctionSpace, positions: Indices) -> DofSelection:
     """The dofs at given positions of the local array."""
     return _on_cells(space, lambda dofs: np.isin(dofs, positions))
 
 
-def find_support(space: fem.FunctionSpace, on: Where) -> Support:
+def select_dofs(space: fem.FunctionSpace, on: Where) -> DofSelection:
     """The dofs that the `on` of a condition selects. Collective."""
     mesh = space.mesh
     connect_facets(mesh)
@@ -71,36 +71,36 @@ def find_support(space: fem.FunctionSpace, on: Where) -> Support:
             "The boundary of a condition is empty: it selects no facet. A marker must hold "
             "at every vertex of a facet; for single points, give their coordinates as `on`."
         )
-    support = _on_facets(space, facets)
-    if not anywhere(mesh.comm, support.selected.any()):
+    selection = _on_facets(space, facets)
+    if not anywhere(mesh.comm, selection.selected.any()):
         raise ProblemError(
             "The space of a condition has no dofs on facets. For a discontinuous "
             "space, impose the condition weakly, as terms of the residual."
         )
-    return support
+    return selection
 
 
-def place_of(space: fem.FunctionSpace, support: Support) -> Where:
+def place_of(space: fem.FunctionSpace, selection: DofSelection) -> Where:
     """The boundary facets all of whose dofs are selected; if there are none, the vertices."""
     mesh, closures = space.mesh, _facet_closures(space)
-    is_whole = (support.selected[:, None] | ~closures).all(axis=2)
-    facets = np.intersect1d(cell_facets(mesh)[support.cells][is_whole], exterior_facets(mesh))
+    is_whole = (selection.selected[:, None] | ~closures).all(axis=2)
+    facets = np.intersect1d(cell_facets(mesh)[selection.cells][is_whole], exterior_facets(mesh))
     if anywhere(mesh.comm, len(facets)):
         return Boundary(mesh, with_ghosts(mesh, mesh.topology.dim - 1, facets))
-    at_vertices = [support.selected[:, d].any(axis=1) for d in space.ufl_element().entity_dofs[0]]
-    corners = cell_nodes(mesh, support.cells)[:, : len(at_vertices)][np.transpose(at_vertices)]
+    at_vertices = [selection.selected[:, d].any(axis=1) for d in space.ufl_element().entity_dofs[0]]
+    corners = cell_nodes(mesh, selection.cells)[:, : len(at_vertices)][np.transpose(at_vertices)]
     return np.unique(np.concatenate(mesh.comm.allgather(corners)), axis=0)
 
 
-def _on_cells(space: fem.FunctionSpace, select: Callable[[Indices], Flags]) -> Support:
+def _on_cells(space: fem.FunctionSpace, select: Callable[[Indices], Flags]) -> DofSelection:
     cells = everywhere(space.mesh, space.mesh.topology.dim, ghosts=False)
     selected = select(cell_dofs(space, cells))
     rows = selected.any(axis=1)
     centres = np.tile(reference_midpoint(space.mesh), (int(rows.sum()), 1))
-    return Support(cells[rows], selected[rows], centres)
+    return DofSelection(cells[rows], selected[rows], centres)
 
 
-def _on_facets(space: fem.FunctionSpace, facets: Indices) -> Support:
+def _on_facets(space: fem.FunctionSpace, facets: Indices) -> DofSelection:
     mesh, dim = space.mesh, space.mesh.topology.dim
     facets = facets[facets < count(mesh, dim - 1, ghosts=False)]
     to_cells = mesh.topology.connectivity(dim - 1, dim)
@@ -110,7 +110,7 @@ def _on_facets(space: fem.FunctionSpace, facets: Indices) -> Support:
 
     centres = basix.geometry(mesh.basix_cell())[corners].mean(axis=1)
     has_interior = anywhere(mesh.comm, not np.isin(facets, exterior_facets(mesh)).all())
-    return Support(
+    return DofSelection(
         cells, _facet_closures(space)[local], centres[local], None if has_interior else local
     )
 
@@ -160,7 +160,7 @@ def _marked_facets(mesh: Mesh, marker: Callable[[Array], ArrayLike]) -> Indices:
     return with_ghosts(mesh, mesh.topology.dim - 1, facets)
 
 
-def _at_points(space: fem.FunctionSpace, on: ArrayLike) -> Support:
+def _at_points(space: fem.FunctionSpace, on: ArrayLike) -> DofSelection:
     mesh, gdim = space.mesh, space.mesh.geometry.dim
     if isinstance(on, str) or np.asarray(on).dtype.kind not in "fi" or not _are_points(on, gdim):
         raise ProblemError(

@@ -13,12 +13,12 @@ from ufl import pullback
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.assembled import prepare
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import LinearForm
 from fe_opt.assembly.points import CellPoints
-from fe_opt.assembly.sparse import Sparse, first_index, from_entries, scaled_rows
+from fe_opt.assembly.sparse import SparseMatrix, first_index, from_entries, scaled_rows
 from fe_opt.assembly.variables import cell_dofs, global_dofs, owned_size
-from fe_opt.conditions.dof_selection import Support
+from fe_opt.conditions.dof_selection import DofSelection
 from fe_opt.domain.reference_cell import reference_midpoint
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, Indices, fail_together
@@ -27,26 +27,26 @@ from fe_opt.symbolic.structure import arguments, domains
 
 
 @dataclass(frozen=True)
-class Term:
+class WeightedForm:
     """The vector scale · (weightsᵀ · form), on the owned dofs of one function."""
 
     form: LinearForm
     scale: Array
-    weights: Sparse | None = None
+    weights: SparseMatrix | None = None
 
-    def spread(self, values: Array) -> Array:
+    def scatter(self, values: Array) -> Array:
         """From the form's own entries to dofs."""
         return self.scale * (
             values if self.weights is None else self.weights.apply_transposed(values)
         )
 
-    def spread_matrix(self, mat: PETSc.Mat, factor: float) -> PETSc.Mat:
-        """`spread` applied to the columns of factor·mat."""
+    def scatter_matrix(self, mat: PETSc.Mat, factor: float) -> PETSc.Mat:
+        """`scatter` applied to the columns of factor·mat."""
         product = mat if self.weights is None else self.weights.mat.transposeMatMult(mat)
         return scaled_rows(product, factor * self.scale)
 
     def gather(self, values: Array) -> Array:
-        """The transpose of `spread`."""
+        """The transpose of `scatter`."""
         scaled = self.scale * values
         return scaled if self.weights is None else self.weights.apply(scaled)
 
@@ -89,47 +89,47 @@ def as_expression(space: fem.FunctionSpace, value: Any, role: str) -> Expr:
 
 
 def interpolate(
-    workspace: Workspace,
+    cache: DependencyCache,
     space: fem.FunctionSpace,
     value: Expr,
-    support: Support,
+    selection: DofSelection,
     sample: Callable[[CellPoints, Expr], Expr] = lambda points, value: value,
-) -> tuple[list[Term], Flags]:
+) -> tuple[list[WeightedForm], Flags]:
     """Terms that add up to the interpolant, and a flag for each owned dof that they reach.
 
     A dof takes the mean of what its cells or facets give it. So a value that jumps there is
     independent of the partition. `sample` may put another value at the points. Collective.
     """
     multiplicity = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-    dofs = cell_dofs(space, support.cells)[support.selected]
+    dofs = cell_dofs(space, selection.cells)[selection.selected]
     multiplicity.array[:] = np.bincount(dofs, minlength=len(multiplicity.array))
     multiplicity.scatter_reverse(la.InsertMode.add)
     counts = multiplicity.array[: owned_size(space)]
     scale = (counts > 0) / np.maximum(counts, 1)
     terms = []
-    for part, part_value, part_support in _unmixed(space, value, support):
-        points, weights = _functionals(part, part_support)
+    for part, part_value, part_selection in _unmixed(space, value, selection):
+        points, weights = _functionals(part, part_selection)
         reference_value = _pulled_back(part, sample(points, part_value))
         test = ufl.TestFunction(points.space(reference_value.ufl_shape))
-        form = prepare(workspace, points.sum(ufl.inner(reference_value, test)))
+        form = prepare(cache, points.sum(ufl.inner(reference_value, test)))
         if not form.empty():
-            terms.append(Term(LinearForm(workspace, form), scale, weights))
+            terms.append(WeightedForm(LinearForm(cache, form), scale, weights))
     return terms, counts > 0
 
 
 def _unmixed(
-    space: fem.FunctionSpace, value: Expr, support: Support
-) -> Iterator[tuple[fem.FunctionSpace, Expr, Support]]:
+    space: fem.FunctionSpace, value: Expr, selection: DofSelection
+) -> Iterator[tuple[fem.FunctionSpace, Expr, DofSelection]]:
     if not space.ufl_element().is_mixed:
         if not isinstance(value, ufl.classes.Zero):
-            yield space, value, support
+            yield space, value, selection
         return
     component = dof = 0
     for part in map(space.sub, range(space.num_sub_spaces)):
         size, dofs = math.prod(part.value_shape), part.ufl_element().dim
         entries = _reshaped([value[component + i] for i in range(size)], part.value_shape)
         yield from _unmixed(
-            part, entries, replace(support, selected=support.selected[:, dof : dof + dofs])
+            part, entries, replace(selection, selected=selection.selected[:, dof : dof + dofs])
         )
         component, dof = component + size, dof + dofs
 
@@ -162,7 +162,9 @@ def _pulled_back(space: fem.FunctionSpace, value: Expr) -> Expr:
     return ufl.as_vector([value[index] for index in indices])
 
 
-def _functionals(space: fem.FunctionSpace, support: Support) -> tuple[CellPoints, Sparse]:
+def _functionals(
+    space: fem.FunctionSpace, selection: DofSelection
+) -> tuple[CellPoints, SparseMatrix]:
     """The points at which the selected dofs sample a function, and their weights there."""
     element, comm = space.ufl_element(), space.mesh.comm
     components = element.block_size if element.block_size > 1 else element.reference_value_size
@@ -171,24 +173,26 @@ def _functionals(space: fem.FunctionSpace, support: Support) -> tuple[CellPoints
     row: Indices
     dof: Indices
     if is_real or space.element.interpolation_ident:
-        row, dof = np.nonzero(support.selected)
+        row, dof = np.nonzero(selection.selected)
         node, component = np.divmod(dof, components)
         weight = np.ones(len(row))
     else:
-        row, dof, node, component, weight = _moments(space, support, len(nodes))
+        row, dof, node, component, weight = _moments(space, selection, len(nodes))
     used, point = np.unique(row * len(nodes) + node, return_inverse=True)
     rows, node = np.divmod(used, len(nodes))
-    facets = None if support.facets is None else support.facets[rows]
-    points = CellPoints(space.mesh, support.cells[rows], nodes[node], support.centres[rows], facets)
+    facets = None if selection.facets is None else selection.facets[rows]
+    points = CellPoints(
+        space.mesh, selection.cells[rows], nodes[node], selection.centres[rows], facets
+    )
 
     entries = (first_index(comm, len(used)) + point) * components + component
-    columns = global_dofs(space, cell_dofs(space, support.cells)[row, dof])
+    columns = global_dofs(space, cell_dofs(space, selection.cells)[row, dof])
     shape = (len(used) * components, owned_size(space))
     return points, from_entries(comm, shape, entries, columns, weight)
 
 
 def _moments(
-    space: fem.FunctionSpace, support: Support, nodes: int
+    space: fem.FunctionSpace, selection: DofSelection, nodes: int
 ) -> tuple[Indices, Indices, Indices, Indices, Array]:
     """For dofs that are no point values: row, dof, node, component and weight of each entry."""
     element = space.ufl_element()
@@ -197,12 +201,12 @@ def _moments(
     if element.block_size > 1:
         identity = np.eye(element.block_size)
         matrix = np.einsum("dn,bc->dbcn", matrix[:, 0], identity).reshape(element.dim, -1, nodes)
-    tables = np.repeat(matrix[None], len(support.cells), axis=0)
+    tables = np.repeat(matrix[None], len(selection.cells), axis=0)
     if space.element.needs_dof_transformations:
         space.mesh.topology.create_entity_permutations()
-        permutations = space.mesh.topology.get_cell_permutation_info()[support.cells]
+        permutations = space.mesh.topology.get_cell_permutation_info()[selection.cells]
         columns = matrix[0].size * element.block_size
         if len(permutations):
             space.element.Tt_inv_apply(tables.reshape(-1), permutations, columns)
-    row, dof, component, node = np.nonzero(support.selected[:, :, None, None] * tables)
+    row, dof, component, node = np.nonzero(selection.selected[:, :, None, None] * tables)
     return row, dof, node, component, tables[row, dof, component, node]

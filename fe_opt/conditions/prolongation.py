@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.assembly.sparse import Sparse, entries_of, from_entries, summed
+from fe_opt.assembly.sparse import SparseMatrix, entries_of, from_entries, summed
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags
 
@@ -18,15 +18,15 @@ _LONGEST_CHAIN = 16
 
 
 @dataclass(frozen=True)
-class Prolongation:
+class TieMatrices:
     """T and W of one state, and the rows that T has."""
 
     is_tied: Flags
-    sources: Sparse
-    expansion: Sparse
+    sources: SparseMatrix
+    expansion: SparseMatrix
 
 
-def prolongation(ties: Sequence[tuple[Flags, Sparse]]) -> Prolongation | None:
+def tie_matrices(ties: Sequence[tuple[Flags, SparseMatrix]]) -> TieMatrices | None:
     """From some rows of each of several matrices. Collective."""
     if not ties:
         return None
@@ -45,33 +45,33 @@ def prolongation(ties: Sequence[tuple[Flags, Sparse]]) -> Prolongation | None:
                 f"Dofs are tied to each other in a circle, or through more than {_LONGEST_CHAIN} "
                 "links. Tie them to dofs that are free, or give some a Dirichlet condition."
             )
-        powers.append(Sparse(power))
+        powers.append(SparseMatrix(power))
     is_tied = np.bincount(rows, minlength=len(own)) > 0
-    return Prolongation(is_tied, sources, summed([(1.0, each) for each in powers]))
+    return TieMatrices(is_tied, sources, summed([(1.0, each) for each in powers]))
 
 
-def self_tied(sources: Sparse) -> Flags:
+def self_tied(sources: SparseMatrix) -> Flags:
     """The rows that say no more than u = u."""
     rows, _, values = entries_of(sources.mat)
     diagonal = sources.mat.getDiagonal().array_r
     return (diagonal == 1) & (np.bincount(rows, np.abs(values), len(diagonal)) == 1)
 
 
-class Ties:
+class Prolongation:
     """The change of variables for all states. Without ties, each map returns its argument."""
 
-    def __init__(self, slices: Sequence[slice], blocks: Sequence[Prolongation | None]) -> None:
+    def __init__(self, slices: Sequence[slice], blocks: Sequence[TieMatrices | None]) -> None:
         self.blocks = blocks
         self._tied = [(rows, each) for rows, each in zip(slices, blocks, strict=True) if each]
 
     def __bool__(self) -> bool:
         return bool(self._tied)
 
-    def expand(self, y: Array) -> Array:
+    def prolong(self, y: Array) -> Array:
         """W·y."""
         return self._mapped(y, lambda each, part: each.expansion.apply(part))
 
-    def fold(self, dual: Array) -> Array:
+    def restrict(self, dual: Array) -> Array:
         """Wᵀ·dual."""
         return self._mapped(dual, lambda each, part: each.expansion.apply_transposed(part))
 
@@ -79,11 +79,11 @@ class Ties:
         """W⁻¹·u."""
         return self._mapped(u, lambda each, part: part - each.sources.apply(part))
 
-    def unfold(self, dual: Array) -> Array:
+    def untie_transposed(self, dual: Array) -> Array:
         """W⁻ᵀ·dual."""
         return self._mapped(dual, lambda each, part: part - each.sources.apply_transposed(part))
 
-    def sandwich(self, row: int, column: int, mat: PETSc.Mat) -> PETSc.Mat:
+    def ptap(self, row: int, column: int, mat: PETSc.Mat) -> PETSc.Mat:
         """Wᵀ·mat·W, for the block between two states."""
         if right := self.blocks[column]:
             mat = mat.matMult(right.expansion.mat)
@@ -91,7 +91,7 @@ class Ties:
             mat = left.expansion.mat.transposeMatMult(mat)
         return mat
 
-    def _mapped(self, array: Array, apply: Callable[[Prolongation, Array], Array]) -> Array:
+    def _mapped(self, array: Array, apply: Callable[[TieMatrices, Array], Array]) -> Array:
         result = array.copy() if self._tied else array
         for rows, each in self._tied:
             result[rows] = apply(each, array[rows])

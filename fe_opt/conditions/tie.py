@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.assembled import prepare
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import LinearForm
 from fe_opt.assembly.points import CellPoints, PointSet
-from fe_opt.assembly.sparse import Sparse, entries_of, from_entries, summed
+from fe_opt.assembly.sparse import SparseMatrix, entries_of, from_entries, summed
 from fe_opt.assembly.variables import Layout, PointField, Variable, label, part_of, resolve_views
 from fe_opt.conditions.condition import Condition, Rewrite, block_of
-from fe_opt.conditions.dof_constraint import Prescription
-from fe_opt.conditions.dof_selection import Support, Where, find_support
+from fe_opt.conditions.dof_constraint import DofConstraint
+from fe_opt.conditions.dof_selection import DofSelection, Where, select_dofs
 from fe_opt.conditions.interpolant import as_expression, interpolate
 from fe_opt.domain.domain import Boundary
 from fe_opt.domain.entities import facet_numbers, with_ghosts
@@ -30,7 +30,7 @@ from fe_opt.symbolic.derivatives import differentiate, expand, substitute
 from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import degrees, find, inputs
 
-type Mapping = Callable[[Array], ArrayLike]
+type PointMap = Callable[[Array], ArrayLike]
 
 # Nodes that face each other agree only to the digits of a mesh generator or a file.
 _MISMATCH = 1e-7
@@ -52,18 +52,18 @@ class Tie(Condition):
     """
 
     def __init__(
-        self, space: fem.FunctionSpace, value: Any, *, on: Where = None, at: Mapping | None = None
+        self, space: fem.FunctionSpace, value: Any, *, on: Where = None, at: PointMap | None = None
     ) -> None:
         super().__init__(space)
         if at is not None and not callable(at):
             raise ProblemError(f"`at` is a function of the coordinates, not {at!r}.")
         self._value = as_expression(space, value, "The value of a Tie")
-        self._support, self._on, self._at = find_support(space, on), on, at
+        self._selection, self._on, self._at = select_dofs(space, on), on, at
 
     def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
         return Tie(space, rewrite(self._value), on=self._on, at=self._at)
 
-    def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
+    def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         block = block_of(self._space._cpp_object, layout.spaces, "a Tie")
         state = layout.variables[block]
         value = expand(resolve_views(self._value, state))
@@ -75,12 +75,12 @@ class Tie(Condition):
         linear = differentiate(value, state, state)
         for weight in set(inputs(linear)) - {state}:
             raise ProblemError(f"The weights of a Tie are fixed, and cannot hold {label(weight)}.")
-        return Prescription(
+        return DofConstraint(
             block,
             self._space,
             substitute(value, {state: ufl.zero(state.ufl_shape)}),
-            self._support,
-            _sources(workspace, state, self._space, linear, self._support, self._at),
+            self._selection,
+            _sources(cache, state, self._space, linear, self._selection, self._at),
             follows_geometry=bool(find(linear, (ufl.classes.GeometricQuantity, ufl.classes.Grad))),
         )
 
@@ -99,23 +99,23 @@ class Periodic(Condition):
     def __init__(self, space: fem.FunctionSpace, shift: ArrayLike) -> None:
         super().__init__(space)
         self._shift = as_shift(shift, space.mesh.geometry.dim)
-        self._support = find_support(space, _side_with_image(space.mesh, self._shift))
+        self._selection = select_dofs(space, _side_with_image(space.mesh, self._shift))
 
     def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
         return Periodic(space, self._shift)
 
-    def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
+    def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         block = block_of(self._space._cpp_object, layout.spaces, "a Periodic condition")
         state, space, shift = layout.variables[block], self._space, self._shift[:, None]
         value = expand(part_of(state, space))
         sources = _sources(
-            workspace, state, space, value, self._support, lambda x: x[: len(shift)] - shift
+            cache, state, space, value, self._selection, lambda x: x[: len(shift)] - shift
         )
-        return Prescription(block, space, ufl.zero(value.ufl_shape), self._support, sources)
+        return DofConstraint(block, space, ufl.zero(value.ufl_shape), self._selection, sources)
 
 
 def _side_with_image(mesh: Mesh, shift: Array) -> Boundary:
-    sides = find_support(fem.functionspace(mesh, ("Lagrange", 1)), None)
+    sides = select_dofs(fem.functionspace(mesh, ("Lagrange", 1)), None)
     assert sides.facets is not None
     centres = push_forward(mesh, sides.cells, sides.centres)
     has_image = facets_with_image(mesh, centres, shift)
@@ -124,15 +124,15 @@ def _side_with_image(mesh: Mesh, shift: Array) -> Boundary:
 
 
 def _sources(
-    workspace: Workspace,
+    cache: DependencyCache,
     state: fem.Function,
     space: fem.FunctionSpace,
     value: Expr,
-    support: Support,
-    at: Mapping | None,
-) -> Sparse:
+    selection: DofSelection,
+    at: PointMap | None,
+) -> SparseMatrix:
     """The matrix that takes the state to the interpolant of value(at(x))."""
-    workspace, samples = workspace.fork(), []
+    cache, samples = cache.fork(), []
 
     def matrix(form: LinearForm, variable: Variable) -> Any:
         jacobian = form.jacobian(variable)
@@ -143,18 +143,18 @@ def _sources(
         images = points if at is None else PointSet(space.mesh, _images(points, at))
         form = images.sum(ufl.inner(part, ufl.TestFunction(images.space(part.ufl_shape))))
         field = PointField(points.space(part.ufl_shape))
-        samples.append((field, matrix(LinearForm(workspace, prepare(workspace, form)), state)))
+        samples.append((field, matrix(LinearForm(cache, prepare(cache, form)), state)))
         return field
 
-    terms, _ = interpolate(workspace, space, value, support, sample)
+    terms, _ = interpolate(cache, space, value, selection, sample)
     parts = [
-        (1.0, Sparse(term.spread_matrix(matrix(term.form, field).matMult(sampled), 1.0)))
+        (1.0, SparseMatrix(term.scatter_matrix(matrix(term.form, field).matMult(sampled), 1.0)))
         for term, (field, sampled) in zip(terms, samples, strict=True)
     ]
     return _cleaned(summed(parts))
 
 
-def _images(points: CellPoints, at: Mapping) -> Array:
+def _images(points: CellPoints, at: PointMap) -> Array:
     x = points.coordinates().T
     with fail_together(points.mesh.comm):
         try:
@@ -168,7 +168,7 @@ def _images(points: CellPoints, at: Mapping) -> Array:
     return np.ascontiguousarray(images[: len(x)].T)
 
 
-def _cleaned(matrix: Sparse) -> Sparse:
+def _cleaned(matrix: SparseMatrix) -> SparseMatrix:
     """Without the traces that a point leaves on its neighbours, if it all but meets a node."""
     rows, columns, values = entries_of(matrix.mat)
     first, last = matrix.mat.getOwnershipRange()

@@ -13,11 +13,11 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from fe_opt.assembly.dependency_cache import Workspace
-from fe_opt.assembly.sparse import Sparse, from_entries
+from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.sparse import SparseMatrix, from_entries
 from fe_opt.assembly.variables import Layout, cell_dofs, global_dofs, owned_size
 from fe_opt.conditions.condition import Condition, Rewrite, block_of
-from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import listed_dofs
 from fe_opt.domain.entities import everywhere, least_around
 from fe_opt.errors import ProblemError
@@ -53,7 +53,7 @@ class VariableDegree(Condition):
         richer._space, richer._degrees = space, self._degrees + 1
         return richer
 
-    def _resolve(self, workspace: Workspace, layout: Layout) -> Prescription:
+    def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         space, mesh = self._space, self._space.mesh
         block = block_of(space._cpp_object, layout.spaces, "a VariableDegree")
         entries = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0)), *self._entries()]
@@ -61,9 +61,11 @@ class VariableDegree(Condition):
             np.concatenate([array.ravel() for array in each]) for each in zip(*entries, strict=True)
         )
         rows, columns = global_dofs(space, tied), global_dofs(space, sources)
-        matrix: Sparse = from_entries(mesh.comm, (owned_size(space),) * 2, rows, columns, weights)
-        zero, support = ufl.zero(space.value_shape), listed_dofs(space, tied)
-        return Prescription(block, space, zero, support, matrix, is_part_of_space=True)
+        matrix: SparseMatrix = from_entries(
+            mesh.comm, (owned_size(space),) * 2, rows, columns, weights
+        )
+        zero, selection = ufl.zero(space.value_shape), listed_dofs(space, tied)
+        return DofConstraint(block, space, zero, selection, matrix, is_part_of_space=True)
 
     def _entries(self) -> Iterator[tuple[np.ndarray, ...]]:
         """Local positions of tied dofs and their sources, with weights. One cell gives each."""

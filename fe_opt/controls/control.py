@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.variables import comm_of, label
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Array, fail_together
@@ -97,7 +97,7 @@ def fitted(control: Control, values: Any, shape: tuple[int, ...], role: str) -> 
 def _as_scales(q: fem.Function | fem.Constant, scale: Any) -> Array:
     """One for each field of the control."""
     space = space_of(q)
-    count = Fields.of_space(space).count
+    count = FieldPartition.of_space(space).count
     try:
         sizes = as_floats(scale).ravel()
     except (TypeError, ValueError):

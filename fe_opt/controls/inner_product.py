@@ -1,25 +1,29 @@
 """One control's inner product as a matrix, with exact and rough inverses."""
 
 import functools
-from collections.abc import Callable
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.assembly.assembled import Matrix
+from fe_opt.assembly.assembled import AssembledMatrix
 from fe_opt.assembly.scales import ratio
-from fe_opt.assembly.sparse import Sparse, entries_of, first_index, from_entries, summed, through
+from fe_opt.assembly.sparse import (
+    SparseMatrix,
+    apply_to_array,
+    entries_of,
+    first_index,
+    from_entries,
+    summed,
+)
 from fe_opt.assembly.variables import comm_of, label
-from fe_opt.controls.variable_space import Block
+from fe_opt.controls.variable_space import ControlBlock
 from fe_opt.errors import ConvergenceError, ProblemError
-from fe_opt.parallel import Array, Flags, anywhere, largest
-from fe_opt.solvers.fallback import Setting
+from fe_opt.parallel import Array, Flags, Operator, anywhere, largest
+from fe_opt.solvers.fallback import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
-from fe_opt.solvers.options import Options, Prefixed
-
-type Map = Callable[[Array], Array]
+from fe_opt.solvers.options import Options, PrefixedOptions
 
 # The condition number of a mass matrix, after Jacobi scaling, does not depend on the mesh.
 _MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": "natural", "ksp_atol": 0}
@@ -37,7 +41,9 @@ _ROUGH_MASS = {
 class InnerProduct:
     """For the present mesh. With `lengths`, it is repeated for each time step. Collective."""
 
-    def __init__(self, block: Block, form: Matrix | None, lengths: Array | None) -> None:
+    def __init__(
+        self, block: ControlBlock, form: AssembledMatrix | None, lengths: Array | None
+    ) -> None:
         self._comm, self._name = comm_of(block.space), label(block.variable)
         self._is_mass = isinstance(block.control._inner, str) and block.control._inner == "L2"
         # A user's form may couple the components; ours leave each to itself.
@@ -59,8 +65,8 @@ class InnerProduct:
         self._is_diagonal = self.matrix.mat.getInfo()["nz_used"] == self.matrix.mat.getSize()[0]
         is_continuous = block.space.ufl_element().sobolev_space.name == "H1"
         dimension = block.space.ufl_domain().topological_dimension
-        self._setting = Setting(dimension, single_lagrange_field=is_continuous, solves=100)
-        self._latest: tuple[Flags, Map] | None = None
+        self._config = SolverConfig(dimension, single_lagrange_field=is_continuous, solves=100)
+        self._latest: tuple[Flags, Operator] | None = None
 
     def solve(self, dual: Array, tolerance: float) -> Array:
         """M⁻¹·dual."""
@@ -80,7 +86,7 @@ class InnerProduct:
             message = f"The inner product of {self._name} is not positive definite."
             raise ProblemError(message) from error
 
-    def preconditioner(self, free: Flags) -> Map:
+    def preconditioner(self, free: Flags) -> Operator:
         """Nearly the inverse between the `free` entries."""
         if self._latest is None or anywhere(self._comm, (self._latest[0] != free).any()):
             mat = self.matrix.mat
@@ -93,16 +99,16 @@ class InnerProduct:
         return self._latest[1]
 
     @functools.cached_property
-    def _inverse(self) -> Map:
+    def _inverse(self) -> Operator:
         return self._inverse_of(self.matrix.mat, _MASS)
 
-    def _inverse_of(self, mat: PETSc.Mat, mass_options: Options) -> Map:
+    def _inverse_of(self, mat: PETSc.Mat, mass_options: Options) -> Operator:
         if self._is_diagonal:
             diagonal = self.diagonal
             return lambda dual: dual / diagonal
         if self._is_mass:
             return MassIteration(mat, mass_options)
-        return LinearSolver(mat, self._setting).solve
+        return LinearSolver(mat, self._config).solve
 
     def _check_and_complete(self) -> None:
         """Put a diagonal on the rows that a user's form does not reach."""
@@ -124,7 +130,7 @@ class InnerProduct:
         self.matrix = from_entries(comm, (size, size), *entries)
 
 
-def _repeated(comm: MPI.Comm, matrix: Sparse, lengths: Array) -> Sparse:
+def _repeated(comm: MPI.Comm, matrix: SparseMatrix, lengths: Array) -> SparseMatrix:
     """The matrix times each length, for arrays in which each rank has its rows step by step."""
     rows, columns, values = entries_of(matrix.mat)
     starts = matrix.mat.getOwnershipRanges().astype(np.int64)
@@ -143,11 +149,11 @@ class MassIteration:
     """A KSP for a matrix on which it cannot fail."""
 
     def __init__(self, mat: PETSc.Mat, options: Options) -> None:
-        self._options = Prefixed(options)
+        self._options = PrefixedOptions(options)
         self.ksp = PETSc.KSP().create(mat.comm)
         self.ksp.setOperators(mat)
         self._options.configure(self.ksp)
         self._x, self._b = mat.createVecs()
 
     def __call__(self, b: Array) -> Array:
-        return through(self.ksp.solve, b, self._b, self._x).copy()
+        return apply_to_array(self.ksp.solve, b, self._b, self._x).copy()

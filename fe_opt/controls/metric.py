@@ -4,11 +4,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fe_opt.assembly.assembled import Matrix, prepare
+from fe_opt.assembly.assembled import AssembledMatrix, prepare
 from fe_opt.assembly.scales import ratio
-from fe_opt.controls.inner_product import InnerProduct, Map
-from fe_opt.controls.variable_space import Block, ControlSpace
-from fe_opt.parallel import Array, Flags, dot
+from fe_opt.controls.inner_product import InnerProduct
+from fe_opt.controls.variable_space import ControlBlock, ControlSpace
+from fe_opt.parallel import Array, Flags, Operator, dot
 
 
 class Metric:
@@ -17,7 +17,7 @@ class Metric:
     def __init__(self, space: ControlSpace) -> None:
         self._space = space
         self._forms = {
-            block: Matrix(space.workspace, prepare(space.workspace, _product(block)))
+            block: AssembledMatrix(space.cache, prepare(space.cache, _product(block)))
             for block in space.blocks
             if isinstance(block.variable, fem.Function)
         }
@@ -51,24 +51,24 @@ class Metric:
         """The diagonal of M. Unlike row sums, it is positive for every element."""
         return np.concatenate([self._part(block).diagonal for block in self._space.blocks])
 
-    def preconditioner(self, free: Flags) -> Map:
+    def preconditioner(self, free: Flags) -> Operator:
         """Nearly the inverse of M between the `free` entries, and zero on the others."""
         blocks = self._space.blocks
         inverse = self._joined([self._part(b).preconditioner(free[b.slice]) for b in blocks])
         return lambda dual: free * inverse(free * dual)
 
-    def _joined(self, maps: list[Map]) -> Map:
+    def _joined(self, maps: list[Operator]) -> Operator:
         slices = [block.slice for block in self._space.blocks]
         return lambda x: np.concatenate([f(x[part]) for f, part in zip(maps, slices, strict=True)])
 
-    def _part(self, block: Block) -> InnerProduct:
-        form, workspace = self._forms.get(block), self._space.workspace
+    def _part(self, block: ControlBlock) -> InnerProduct:
+        form, cache = self._forms.get(block), self._space.cache
         lengths = self._space.step_lengths if block.per_step else None
-        watches = form.watches if form else ()
-        return workspace.cached(block, watches, lambda: InnerProduct(block, form, lengths))
+        dependencies = form.dependencies if form else ()
+        return cache.lookup(block, dependencies, lambda: InnerProduct(block, form, lengths))
 
 
-def _product(block: Block) -> ufl.Form:
+def _product(block: ControlBlock) -> ufl.Form:
     inner = block.control._inner
     if not isinstance(inner, str):
         return inner

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 
-from fe_opt.assembly.dependency_cache import Watch, Workspace, same_bits
-from fe_opt.assembly.differentiable import Parts
-from fe_opt.assembly.scales import Fields, ratio
+from fe_opt.assembly.dependency_cache import DependencyCache, TrackedArray, same_bits
+from fe_opt.assembly.differentiable import BlockVector
+from fe_opt.assembly.scales import FieldPartition, ratio
 from fe_opt.assembly.variables import label, local_array, owned_size, storage
 from fe_opt.controls.control import Control, fitted
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
-from fe_opt.pde.base import Chain
+from fe_opt.pde.base import PDEStage
 from fe_opt.symbolic.derivatives import space_of
 
 # Finding the scale of an entry of a Constant takes one Hessian action.
 _MOST_SEPARATE_ENTRIES = 24
 
 
-class Block:
+class ControlBlock:
     """One control's part of the array: a row of owned entries for each step, or a single row."""
 
     def __init__(self, control: Control, steps: int | None, start: int) -> None:
@@ -41,10 +41,10 @@ class Block:
             raise ProblemError(f"{label(self.variable)} already serves another number of steps.")
 
     @functools.cached_property
-    def fields(self) -> Fields:
+    def fields(self) -> FieldPartition:
         """Its components, each with its values in all steps."""
-        once = Fields.of_space(self.space)
-        return Fields(once.comm, np.tile(once.numbers, self.shape[0]), once.count)
+        once = FieldPartition.of_space(self.space)
+        return FieldPartition(once.comm, np.tile(once.numbers, self.shape[0]), once.count)
 
     def rows(self, array: Array) -> Array:
         """A view of this block."""
@@ -70,35 +70,37 @@ class Block:
 class ControlSpace:
     """Moves between the flat array, the variables, and users' dictionaries. Collective."""
 
-    def __init__(self, workspace: Workspace, controls: Any, chain: Chain) -> None:
-        self.chain, step_lengths = chain, chain.timeline.lengths if chain.timeline else None
+    def __init__(self, cache: DependencyCache, controls: Any, stage: PDEStage) -> None:
+        self.stage, step_lengths = stage, stage.timeline.lengths if stage.timeline else None
         listed = controls if isinstance(controls, list | tuple) else [controls]
         self.controls = tuple(c if isinstance(c, Control) else Control(c) for c in listed)
         self.variables = [control.variable for control in self.controls]
         if len({id(storage(variable)) for variable in self.variables}) < len(self.variables):
             raise ProblemError("The same Function or Constant is listed twice as a control.")
-        self.workspace, self.comm, self.step_lengths = workspace, workspace.comm, step_lengths
+        self.cache, self.comm, self.step_lengths = cache, cache.comm, step_lengths
         steps = None if step_lengths is None else len(step_lengths)
-        self.blocks: list[Block] = []
+        self.blocks: list[ControlBlock] = []
         self.size = 0
         for control in self.controls:
-            self.blocks.append(Block(control, steps, self.size))
+            self.blocks.append(ControlBlock(control, steps, self.size))
             self.size = self.blocks[-1].slice.stop
         self._stepped = [block for block in self.blocks if block.per_step]
-        self.driven: list[Watch] = [workspace.watch(block.variable) for block in self._stepped]
-        self.watches = [workspace.watch_array(block.control.values) for block in self._stepped]
+        self.overwritten: list[TrackedArray] = [
+            cache.track(block.variable) for block in self._stepped
+        ]
+        self.dependencies = [cache.track_array(block.control.values) for block in self._stepped]
 
     @functools.cached_property
-    def fields(self) -> Fields:
+    def fields(self) -> FieldPartition:
         """The components of all controls."""
-        return Fields.joined([block.fields for block in self.blocks])
+        return FieldPartition.joined([block.fields for block in self.blocks])
 
     def scales(self) -> Array:
         """The user's typical size of each field, or zero."""
         given = [(block.control._scale, block.fields.count) for block in self.blocks]
         return np.concatenate([np.zeros(n) if scale is None else scale for scale, n in given])
 
-    def families(self, *sizes: Array) -> Fields:
+    def groups(self, *sizes: Array) -> FieldPartition:
         """The fields that need a scale each.
 
         Those are all, except that components of a vector field or of a long Constant share one as
@@ -119,7 +121,7 @@ class ControlSpace:
             keys += [(own.start, *key) for key in zip(*marks, strict=True)]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         merged = np.array([numbers[key] for key in keys])
-        return Fields(self.comm, merged[self.fields.numbers], len(numbers))
+        return FieldPartition(self.comm, merged[self.fields.numbers], len(numbers))
 
     def read(self) -> Array:
         """The present values."""
@@ -134,18 +136,18 @@ class ControlSpace:
         for block in self.blocks:
             rows = block.rows(array)
             if not block.per_step:
-                self.workspace.assign({block.variable: rows[0]})
+                self.cache.assign({block.variable: rows[0]})
             elif anywhere(self.comm, not same_bits(block.owned(block.control.values), rows)):
                 block.control.values[...] = block.completed(rows)
-                self.workspace.watch_array(block.control.values).accept()
+                self.cache.track_array(block.control.values).accept()
 
     def enter(self, step: int | None) -> None:
         """Put a step's values into the per-step controls' variables; with None, the first's."""
         for block in self._stepped:
             row = block.control.values[step or 0].reshape(-1)
-            self.workspace.assign({block.variable: row[: block.shape[1]]})
+            self.cache.assign({block.variable: row[: block.shape[1]]})
 
-    def parts(self, array: Array, step: int | None) -> Parts:
+    def parts(self, array: Array, step: int | None) -> BlockVector:
         """Views of the entries that act in a step; with None, of those that act in all."""
         return {
             block.variable: block.rows(array)[step if block.per_step else 0]
@@ -153,13 +155,13 @@ class ControlSpace:
             if step is not None or not block.per_step
         }
 
-    def add(self, array: Array, step: int | None, parts: Parts) -> None:
+    def add(self, array: Array, step: int | None, parts: BlockVector) -> None:
         """Add the controls among `parts` to the entries that act in a step."""
         for variable, view in self.parts(array, step).items():
             if variable in parts:
                 view += parts[variable]
 
-    def block_of(self, key: Any) -> Block:
+    def block_of(self, key: Any) -> ControlBlock:
         """The block of a user's `q`, or of its `Control`."""
         for block in self.blocks:
             if key is block.variable or key is block.control:
@@ -192,7 +194,7 @@ def _magnitude(sizes: Array) -> Array:
     return np.where(sizes > 0, np.log10(ratio(sizes.max(), sizes).clip(1, 1e300)) // 2, -1)
 
 
-def _as_array(block: Block, value: Any) -> Array:
+def _as_array(block: ControlBlock, value: Any) -> Array:
     if isinstance(value, fem.Function):
         if not has_same_dofs(value, block.space):
             raise ProblemError(f"The direction for {label(block.variable)} is in another space.")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe_opt.domain.formats.description import Block
+from fe_opt.domain.formats.description import CellBlock
 from fe_opt.parallel import Array
 
 # For each diagonal, the two triangles in gmsh's numbering: vertices, then the middles of sides.
@@ -11,7 +11,7 @@ _HALVES = np.array(
 )
 
 
-def split_quadrilaterals(block: Block, corners: Array) -> Block:
+def split_quadrilaterals(block: CellBlock, corners: Array) -> CellBlock:
     """Cut through the larger angles, which mends a dent too. `corners` has shape (cells, 4, 3)."""
     ahead, behind = (np.roll(corners, shift, axis=1) - corners for shift in (-1, 1))
     normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1])
@@ -23,4 +23,4 @@ def split_quadrilaterals(block: Block, corners: Array) -> Block:
     chosen = _HALVES[diagonals, :, :width].reshape(len(corners), -1)
     nodes = np.take_along_axis(block.nodes, chosen, axis=1).reshape(-1, width)
     groups = None if block.groups is None else np.repeat(block.groups, 2)
-    return Block("triangle", block.degree, nodes, groups)
+    return CellBlock("triangle", block.degree, nodes, groups)

@@ -8,7 +8,7 @@ import dolfinx.io.gmsh
 import dolfinx.mesh
 import numpy as np
 
-from fe_opt.domain.formats.description import DIMENSIONS, Block, Description, label_sets
+from fe_opt.domain.formats.description import DIMENSIONS, CellBlock, Description, label_sets
 from fe_opt.domain.markers import GroupValues, mark
 from fe_opt.domain.splitting import split_quadrilaterals
 from fe_opt.domain.validity import check_cells
@@ -78,14 +78,14 @@ def assemble(description: Description) -> WholeMesh:
     return WholeMesh(shape, degree, points, cells, markers, cell_groups, facet_groups)
 
 
-def _as_triangles(description: Description, block: Block) -> Block:
+def _as_triangles(description: Description, block: CellBlock) -> CellBlock:
     if block.shape == "triangle":
         return block
     ids, positions = np.unique(block.nodes[:, :4], return_inverse=True)
     return split_quadrilaterals(block, _coordinates(description, ids, 3)[positions.reshape(-1, 4)])
 
 
-def _common_kind(blocks: list[Block]) -> tuple[str, int]:
+def _common_kind(blocks: list[CellBlock]) -> tuple[str, int]:
     kinds = sorted({(block.shape, block.degree) for block in blocks})
     if len(kinds) > 1:
         listing = " and ".join(f"{shape} (order {degree})" for shape, degree in kinds)
@@ -112,7 +112,7 @@ def _coordinates(description: Description, wanted: Indices, dim: int) -> Array:
     return np.ascontiguousarray(points)
 
 
-def _facets(sides: Indices, blocks: list[Block], node_ids: Indices) -> tuple[Indices, Indices]:
+def _facets(sides: Indices, blocks: list[CellBlock], node_ids: Indices) -> tuple[Indices, Indices]:
     """Facet numbers for `sides` (cell, local facet, vertex), and for the elements of `blocks`."""
     width = sides.shape[2]
     for block in blocks:
@@ -135,7 +135,7 @@ def _facets(sides: Indices, blocks: list[Block], node_ids: Indices) -> tuple[Ind
     return own.reshape(sides.shape[:2]), tagged
 
 
-def _groups(blocks: list[Block]) -> Indices:
+def _groups(blocks: list[CellBlock]) -> Indices:
     groups = [block.groups for block in blocks if block.groups is not None]
     return np.concatenate([np.empty(0, dtype=np.int64), *groups])
 

@@ -7,18 +7,18 @@ from typing import Any
 
 from dolfinx import fem
 
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.variables import Layout, Variable, comm_of, label
 from fe_opt.errors import InputError, ProblemError
 from fe_opt.files.archive import Archive, Rows
 from fe_opt.interrupts import interruptible
 from fe_opt.symbolic.derivatives import space_of
 
-type Fields = fem.Function | Sequence[fem.Function] | Mapping[str, fem.Function | fem.Constant]
+type SavedFields = fem.Function | Sequence[fem.Function] | Mapping[str, fem.Function | fem.Constant]
 
 
 @interruptible
-def save(path: str | os.PathLike[str], fields: Fields, *, overwrite: bool = False) -> None:
+def save(path: str | os.PathLike[str], fields: SavedFields, *, overwrite: bool = False) -> None:
     """Write Functions of any element, and Constants, for any number of ranks to load. Collective.
 
     Args:
@@ -36,7 +36,7 @@ def save(path: str | os.PathLike[str], fields: Fields, *, overwrite: bool = Fals
 
 
 @interruptible
-def load(path: str | os.PathLike[str], fields: Fields) -> None:
+def load(path: str | os.PathLike[str], fields: SavedFields) -> None:
     """Give Functions and Constants the values that `save` wrote under their names. Collective.
 
     Raises:
@@ -46,7 +46,7 @@ def load(path: str | os.PathLike[str], fields: Fields) -> None:
     named, archive = _opened(path, fields)
     archive.open()
     values = {each: archive.rows(name, rows_of(each))[0] for name, each in named.items()}
-    Workspace(comm_of(space_of(next(iter(values))))).assign(values)
+    DependencyCache(comm_of(space_of(next(iter(values))))).assign(values)
 
 
 def rows_of(variable: Variable) -> Rows:

@@ -19,11 +19,11 @@ from fe_opt.symbolic.structure import arguments, find, inputs
 from fe_opt.symbolic.time_markers import reject_time_derivatives
 
 
-class Atom(ufl.Constant):
+class Placeholder(ufl.Constant):
     """A placeholder for a number that has to be computed. The outer function is UFL in these."""
 
 
-class FormAtom(Atom):
+class FormPlaceholder(Placeholder):
     """The value of a form."""
 
     def __init__(self, form: ufl.Form) -> None:
@@ -31,13 +31,13 @@ class FormAtom(Atom):
         self.form = form
 
 
-class StepAtom(FormAtom):
+class StepPlaceholder(FormPlaceholder):
     """The value of a form that belongs to a whole time step, rather than to its end."""
 
 
-def atoms(expression: classes.Expr) -> list[Atom]:
-    """The atoms of an outer function."""
-    return [terminal for terminal in inputs(expression) if isinstance(terminal, Atom)]
+def placeholders(expression: classes.Expr) -> list[Placeholder]:
+    """The placeholders of an outer function."""
+    return [terminal for terminal in inputs(expression) if isinstance(terminal, Placeholder)]
 
 
 def _binary(
@@ -116,9 +116,9 @@ class Functional:
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """The condition excess ≤ 0, or excess = 0. `size` is that of the bound, if it is a number."""
+    """`function` ≤ 0, or `function` = 0. `size` is that of the bound, if that is a number."""
 
-    excess: Functional
+    function: Functional
     is_equality: bool
     size: float
 
@@ -140,7 +140,7 @@ def _outer_expression(given: Any) -> classes.Expr:
             raise ProblemError(
                 "A cost or functional must be a scalar, but this form has a test function."
             )
-        return classes.Zero() if given.empty() else FormAtom(given)
+        return classes.Zero() if given.empty() else FormPlaceholder(given)
     if isinstance(given, numbers.Real):
         if not math.isfinite(given):
             raise ProblemError(f"A functional cannot hold the number {given}.")

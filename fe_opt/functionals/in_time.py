@@ -9,37 +9,43 @@ from ufl.core.expr import Expr
 
 from fe_opt.assembly.variables import PointField
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import Atom, Functional, atoms
+from fe_opt.functionals.functional import Functional, Placeholder, placeholders
 from fe_opt.parallel import Array
 from fe_opt.symbolic.structure import inputs
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class SampledData:
     """Data that differ between times: `field` takes one of `rows` at each."""
 
     field: PointField
     rows: Array
 
 
-class TimeAtom(Atom):
+class TimePlaceholder(Placeholder):
     """The sum of a functional over `times`; or, if that is None, its integral over time."""
 
     def __init__(
-        self, domain: Any, expression: Expr, times: Array | None, series: tuple[Series, ...] = ()
+        self,
+        domain: Any,
+        expression: Expr,
+        times: Array | None,
+        series: tuple[SampledData, ...] = (),
     ) -> None:
         super().__init__(domain)
         self.expression, self.times, self.series = expression, times, series
 
 
-def over_times(f: Any, times: Array | None, series: tuple[Series, ...] = ()) -> Functional:
-    """The functional of a `TimeAtom`."""
+def over_times(f: Any, times: Array | None, series: tuple[SampledData, ...] = ()) -> Functional:
+    """The functional of a `TimePlaceholder`."""
     expression = Functional(f)._expression
-    if any(isinstance(atom, TimeAtom) for atom in atoms(expression)):
+    if any(isinstance(placeholder, TimePlaceholder) for placeholder in placeholders(expression)):
         raise ProblemError("time_integral, at_time and time series cannot be nested.")
     if not inputs(expression):
         raise ProblemError("A functional of a trajectory must hold a form or a Constant.")
-    return Functional(TimeAtom(inputs(expression)[0].ufl_domain(), expression, times, series))
+    return Functional(
+        TimePlaceholder(inputs(expression)[0].ufl_domain(), expression, times, series)
+    )
 
 
 def time_integral(f: Any) -> Functional:

@@ -1,4 +1,4 @@
-"""A functional of the variables' present values: the chain rule through its atoms."""
+"""A functional of the variables' present values: the chain rule through its placeholders."""
 
 from collections.abc import Sequence
 
@@ -6,39 +6,45 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.assembled import prepare
-from fe_opt.assembly.dependency_cache import Workspace
-from fe_opt.assembly.differentiable import Parts, ScalarForm, accumulate
+from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.differentiable import BlockVector, ScalarForm, accumulate
 from fe_opt.assembly.variables import Variable
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import Atom, FormAtom, atoms
-from fe_opt.functionals.outer import Outer
+from fe_opt.functionals.functional import FormPlaceholder, Placeholder, placeholders
+from fe_opt.functionals.outer import OuterFunction
 from fe_opt.parallel import Array, local_dot, total
 from fe_opt.symbolic.structure import degrees, inputs
 
 
-class Instant:
+class InstantaneousFunctional:
     """f(a₁(x), …, aₖ(x), c) and its derivatives with respect to `variables`. Collective.
 
     Its Hessian is Σ fᵢ aᵢ″ + Σ fᵢⱼ aᵢ′ ⊗ aⱼ′, and the second sum is never formed.
     """
 
     def __init__(
-        self, workspace: Workspace, expression: Expr, variables: Sequence[Variable] = ()
+        self, cache: DependencyCache, expression: Expr, variables: Sequence[Variable] = ()
     ) -> None:
-        self._workspace, self._variables = workspace, variables
+        self._cache, self._variables = cache, variables
         self._expression = expression
-        self._forms = {atom: _form_of(workspace, atom) for atom in atoms(expression)}
-        constants = [each for each in inputs(expression) if not isinstance(each, Atom)]
+        self._forms = {
+            placeholder: _form_of(cache, placeholder) for placeholder in placeholders(expression)
+        }
+        constants = [each for each in inputs(expression) if not isinstance(each, Placeholder)]
         self._constants = [each for each in constants if each in variables]
-        self._outer = Outer(expression, [*self._forms, *self._constants])
+        self._outer = OuterFunction(expression, [*self._forms, *self._constants])
         self.is_sum_of_forms = self._outer.is_linear
-        self.watches = [w for form in self._forms.values() for w in form.number.watches]
-        self.watches += map(workspace.watch, constants)
+        self.dependencies = [w for form in self._forms.values() for w in form.number.dependencies]
+        self.dependencies += map(cache.track, constants)
 
     def degree(self) -> float:
         """A bound on the polynomial degree in the variables."""
         inner = [form.degree_in(self._variables) for form in self._forms.values()]
-        varying = [atom for atom, degree in zip(self._forms, inner, strict=True) if degree > 0]
+        varying = [
+            placeholder
+            for placeholder, degree in zip(self._forms, inner, strict=True)
+            if degree > 0
+        ]
         outer = degrees(self._expression, [*varying, *self._constants])[1]
         return outer and outer * max([1, *inner])
 
@@ -51,20 +57,20 @@ class Instant:
         """The value."""
         return self._outer.value(self._point())
 
-    def gradient(self) -> Parts:
+    def gradient(self) -> BlockVector:
         """The derivative, as dual vectors."""
-        return self._combine(self._slopes())
+        return self._combine(self._outer_gradient())
 
     def weighted_forms(self) -> list[tuple[float, ScalarForm]]:
         """The pairs (fᵢ, aᵢ) that count in the first sum of the Hessian."""
-        pairs = zip(self._slopes(), self._forms.values(), strict=False)
-        return [(slope, form) for slope, form in pairs if slope != 0]
+        pairs = zip(self._outer_gradient(), self._forms.values(), strict=False)
+        return [(factor, form) for factor, form in pairs if factor != 0]
 
-    def hessian_action(self, direction: Parts) -> Parts:
+    def hessian_action(self, direction: BlockVector) -> BlockVector:
         """The derivative of `gradient` along `direction`."""
-        action: Parts = {}
-        for slope, form in self.weighted_forms():
-            accumulate(action, form.hessian_action(self._variables, direction), slope)
+        action: BlockVector = {}
+        for factor, form in self.weighted_forms():
+            accumulate(action, form.hessian_action(self._variables, direction), factor)
         if self._outer.is_linear:
             return action
         change = np.zeros(self._outer.size)
@@ -73,39 +79,41 @@ class Instant:
         for constant in self._constants:
             if len(direction.get(constant, ())):
                 change[self._outer.slices[constant]] = direction[constant]
-        change = total(self._workspace.comm, change)
+        change = total(self._cache.comm, change)
         return accumulate(action, self._combine(self._outer.hessian_action(self._point(), change)))
 
     def _point(self) -> Array:
         values = [form.number.value() for form in self._forms.values()]
         return np.concatenate([values, *(constant.value.ravel() for constant in self._constants)])
 
-    def _slopes(self) -> Array:
+    def _outer_gradient(self) -> Array:
         # The slopes of a linear function need no integrals.
         is_linear = self._outer.is_linear
         return self._outer.gradient(np.zeros(self._outer.size) if is_linear else self._point())
 
-    def _combine(self, weights: Array) -> Parts:
-        """The derivative of weights·(atoms, constants)."""
-        result: Parts = {}
+    def _combine(self, weights: Array) -> BlockVector:
+        """The derivative of weights·(placeholders, constants)."""
+        result: BlockVector = {}
         for weight, form in zip(weights, self._forms.values(), strict=False):
             if weight != 0:
                 accumulate(result, form.gradient(self._variables), weight)
         for constant in self._constants:
             part = weights[self._outer.slices[constant]]
-            accumulate(result, {constant: part if self._workspace.comm.rank == 0 else part[:0]})
+            accumulate(result, {constant: part if self._cache.comm.rank == 0 else part[:0]})
         return result
 
 
-def local_product(dual: Parts, direction: Parts) -> float:
+def local_product(dual: BlockVector, direction: BlockVector) -> float:
     """This rank's share of a derivative applied to a direction."""
     return sum(local_dot(part, direction[v]) for v, part in dual.items() if v in direction)
 
 
-def _form_of(workspace: Workspace, atom: Atom) -> ScalarForm:
-    if not isinstance(atom, FormAtom):
+def _form_of(cache: DependencyCache, placeholder: Placeholder) -> ScalarForm:
+    if not isinstance(placeholder, FormPlaceholder):
         raise ProblemError(
             "time_integral, at_time and time series need the trajectory of a TransientPDE. "
             "For their value, use evaluate(f, along=pde)."
         )
-    return workspace.cached(atom, (), lambda: ScalarForm(workspace, prepare(workspace, atom.form)))
+    return cache.lookup(
+        placeholder, (), lambda: ScalarForm(cache, prepare(cache, placeholder.form))
+    )

@@ -14,7 +14,7 @@ from fe_opt.assembly.variables import PointField
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional
-from fe_opt.functionals.in_time import Series, over_times
+from fe_opt.functionals.in_time import SampledData, over_times
 from fe_opt.parallel import Array, fail_together
 from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments, domains
@@ -97,14 +97,14 @@ class _Observed:
 
     def series(
         self, name: str, array: Array, rows: tuple[int, ...], shape: tuple[int, ...]
-    ) -> Series:
+    ) -> SampledData:
         """This rank's share of a value of `shape` for each point, and for each of `rows` if any."""
         expected = (*rows, self.total, *shape)
         if array.squeeze().shape != tuple(n for n in expected if n != 1) or array.size == 0:
             raise ProblemError(f"The {name} should have shape {expected}, not {array.shape}.")
         field, count = PointField(self.points.space(shape)), math.prod(rows)
         share = array.reshape(count, self.total, -1)[:, self._share]
-        series = Series(field, share.reshape(count, field.array.size).copy())
+        series = SampledData(field, share.reshape(count, field.array.size).copy())
         field.array[:] = series.rows[0]
         return series
 

@@ -15,7 +15,7 @@ from fe_opt.symbolic.numeric import Leaf, Program
 from fe_opt.symbolic.structure import degrees
 
 
-class Outer:
+class OuterFunction:
     """f(s), where s holds the entries of `slots`. Other Constants are read as they are."""
 
     def __init__(self, expression: Expr, slots: Sequence[ufl.Constant]) -> None:

@@ -7,13 +7,13 @@ from dolfinx import fem
 
 from fe_opt.assembly.variables import label
 from fe_opt.conditions.condition import block_of
-from fe_opt.conditions.dof_constraint import Prescription
-from fe_opt.conditions.dof_selection import Where, find_support
+from fe_opt.conditions.dof_constraint import DofConstraint
+from fe_opt.conditions.dof_selection import Where, select_dofs
 from fe_opt.conditions.interpolant import as_expression
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import Functional, StepAtom
+from fe_opt.functionals.functional import Functional, StepPlaceholder
 from fe_opt.interrupts import interruptible
-from fe_opt.pde.base import Model
+from fe_opt.pde.base import BasePDE
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.statement import listed_forms
 from fe_opt.symbolic.structure import arguments, inputs
@@ -21,7 +21,12 @@ from fe_opt.symbolic.structure import arguments, inputs
 
 @interruptible
 def reaction(
-    pde: Model, space: fem.FunctionSpace, direction: Any = 1, *, on: Where = None, terms: Any = None
+    pde: BasePDE,
+    space: fem.FunctionSpace,
+    direction: Any = 1,
+    *,
+    on: Where = None,
+    terms: Any = None,
 ) -> Functional:
     """The residual, tested with a function that is `direction` on some facets. Collective.
 
@@ -38,10 +43,10 @@ def reaction(
         on: As for `Dirichlet`.
         terms: Those of the residual to test, by default all. On an interface, those of one side.
     """
-    if not isinstance(pde, Model) or not isinstance(space, fem.FunctionSpace):
+    if not isinstance(pde, BasePDE) or not isinstance(space, fem.FunctionSpace):
         raise ProblemError("reaction takes a PDE, then the function space of one of its states.")
-    chain = pde._chain
-    block = block_of(space._cpp_object, chain.layout.spaces, "a reaction")
+    stage = pde._stage
+    block = block_of(space._cpp_object, stage.layout.spaces, "a reaction")
     value = as_expression(space, direction, "The direction of a reaction")
     for variable in (
         inputs(value) if isinstance(direction, ufl.core.expr.Expr | tuple | list) else ()
@@ -50,19 +55,19 @@ def reaction(
             f"The direction of a reaction is fixed: it cannot hold {label(variable)}."
         )
 
-    weights = fem.Function(chain.layout.spaces[block], name="weights of a reaction")
-    prescription = Prescription(0, space, value, find_support(space, on))
-    owned = Residual(chain.workspace.fork(), [weights], (), [prescription]).prescribed()
-    if ties := chain.equations[-1].residual.ties.blocks[block]:
+    weights = fem.Function(stage.layout.spaces[block], name="weights of a reaction")
+    constraint = DofConstraint(0, space, value, select_dofs(space, on))
+    owned = Residual(stage.cache.fork(), [weights], (), [constraint]).prescribed()
+    if ties := stage.equations[-1].residual.ties.blocks[block]:
         owned = ties.expansion.apply(owned * ~ties.is_tied)
     weights.x.array[: len(owned)] = owned
     weights.x.scatter_forward()
 
-    forms = chain.forms if terms is None else listed_forms(terms, pde.states)
-    form, duration = chain.discretised(forms, block)
+    forms = stage.forms if terms is None else listed_forms(terms, pde.states)
+    form, duration = stage.discretised(forms, block)
     if form.empty():
         raise ProblemError("The terms of a reaction hold no test function of its space.")
     tested = ufl.replace(form, {arguments(form)[0]: weights})
     if duration is None:
         return Functional(tested)
-    return Functional(ufl.conditional(duration > 0, StepAtom(tested) / duration, 0))
+    return Functional(ufl.conditional(duration > 0, StepPlaceholder(tested) / duration, 0))

@@ -35,7 +35,7 @@ class Checkpoint:
     ) -> None:
         self._file = CheckpointFile(path, "checkpoint of an optimisation", reduced.comm)
         self._reduced, self._monitor, self._tolerance = reduced, monitor, tolerance
-        self._simulation, self._chain = reduced._simulation, reduced._simulation.chain
+        self._simulation, self._stage = reduced._simulation, reduced._simulation.stage
         finite = np.nan_to_num([box.lower, box.upper], posinf=0.0, neginf=0.0)
         self._limits = [constraints, *(norm(reduced.comm, bound) for bound in finite)]
         self.extras: Callable[[], dict[str, Rows]] = dict
@@ -44,18 +44,18 @@ class Checkpoint:
         """If the file exists, take on its controls, states and history."""
         if not self._file.resume():
             return
-        entries, start = self._entries(), self._simulation.remember()
+        entries, start = self._entries(), self._simulation.snapshot()
         if any(name not in self._file for name in entries):
             raise self._file.refusal("it has fewer controls or states, and is of another problem")
         rows = [self._file.rows(name, like).ravel() for name, like in entries.items()]
         controls, facts = len(self._reduced.controls), self._file.facts
         try:
             self._reduced._space.write(np.concatenate(rows[:controls]))
-            if not self._chain.timeline:
-                self._chain.equations[0].assign(np.concatenate(rows[controls:]))
+            if not self._stage.timeline:
+                self._stage.equations[0].assign(np.concatenate(rows[controls:]))
             self._require_same_problem(facts)
         except BaseException:
-            self._simulation.recall(start)
+            self._simulation.restore(start)
             raise
         self._monitor.go_on_from(facts["history"])
         self._tolerance.first_norm = facts["first_gradient"]
@@ -79,7 +79,7 @@ class Checkpoint:
 
     def _entries(self) -> dict[str, Rows]:
         space = self._reduced._space
-        values, states = space.read(), () if self._chain.timeline else self._chain.layout.variables
+        values, states = space.read(), () if self._stage.timeline else self._stage.layout.variables
         entries = {
             f"control {i}": Rows(b.space, b.rows(values)) for i, b in enumerate(space.blocks)
         }
@@ -88,20 +88,20 @@ class Checkpoint:
     def _signs(self, cost: float) -> dict[str, Any]:
         """Numbers that tell problems apart. A steady iterate need not solve its PDE."""
         signs = {"cost": cost, "limits": self._limits, "residual": 0.0}
-        if not self._chain.timeline:
-            signs["residual"] = norm(self._reduced.comm, self._chain.equations[0].residual.value())
+        if not self._stage.timeline:
+            signs["residual"] = norm(self._reduced.comm, self._stage.equations[0].residual.value())
         return signs
 
     def _require_same_problem(self, stored: dict[str, Any]) -> None:
         comm, sweeps, noise = self._reduced.comm, self._reduced._sweeps, 0.0
-        if self._chain.timeline:
+        if self._stage.timeline:
             try:
                 cost = sweeps.value()
             except ConvergenceError:
                 cost = math.nan
         else:
-            layout, cost = self._chain.layout, sweeps.cost.sums[0].instant.value()
-            forces = self._chain.equations[0].residual.apply(layout.split(np.abs(layout.read())))
+            layout, cost = self._stage.layout, sweeps.cost.sums[0].summand.value()
+            forces = self._stage.equations[0].residual.apply(layout.split(np.abs(layout.read())))
             noise = 1e-8 * dot(comm, forces, forces) ** 0.5
         found, floor = self._signs(cost), 1e-10 * abs(stored["history"][0]["objective"])
         for name, what, slack in (

@@ -25,13 +25,13 @@ def choose_method(reduced: ReducedFunctional, is_plain: bool) -> str:
 
 
 def _suits_one_factorisation(reduced: ReducedFunctional) -> bool:
-    chain, sweeps = reduced._simulation.chain, reduced._sweeps
+    stage, sweeps = reduced._simulation.stage, reduced._sweeps
     return (
-        chain.is_plain_and_steady()
+        stage.is_plain_and_steady()
         and sweeps.is_quadratic
-        and sweeps.cost.sums[0].instant.is_sum_of_forms
-        and all(space.mesh.topology.dim < 3 for space in chain.layout.spaces)
-        and reduced.comm.allreduce(chain.layout.size) <= _MOST_STATE_UNKNOWNS
+        and sweeps.cost.sums[0].summand.is_sum_of_forms
+        and all(space.mesh.topology.dim < 3 for space in stage.layout.spaces)
+        and reduced.comm.allreduce(stage.layout.size) <= _MOST_STATE_UNKNOWNS
         and all(isinstance(control._inner, str) for control in reduced.controls)
     )
 
@@ -44,7 +44,7 @@ def _is_barely_regularised(reduced: ReducedFunctional) -> bool:
     # Each field has an α of its own, in its own units.
     for field in range(fields.count):
         own, action = fields.numbers == field, np.zeros_like(probe)
-        parts = sweeps.cost.sums[0].instant.hessian_action(space.parts(own * probe, None))
+        parts = sweeps.cost.sums[0].summand.hessian_action(space.parts(own * probe, None))
         space.add(action, None, parts)
         direct[own] = action[own]
     alphas = ratio(fields.sums(probe * direct), fields.sums(probe * weighted))

@@ -6,8 +6,8 @@ import numpy as np
 
 from fe_opt.optimize.monitor import Stop, Tolerance
 from fe_opt.optimize.objective import Objective
-from fe_opt.optimize.optimality import ABSOLUTE, examine
-from fe_opt.optimize.scaled_objective import Scaled
+from fe_opt.optimize.optimality import ABSOLUTE, check_optimality
+from fe_opt.optimize.scaled_objective import ScaledObjective
 from fe_opt.parallel import Array
 
 # Iterations without a change in the cost or a gain in the gradient, before we give up.
@@ -18,7 +18,7 @@ _PATIENCE_OUTSIDE = 100
 # A method whose cost has all but stood still for so many gets the help of a Newton step.
 _LAP = 50
 
-type Method = Callable[[Scaled, "Descent"], str]
+type Method = Callable[[ScaledObjective, "Descent"], str]
 
 
 class _Interruption(Exception):
@@ -40,7 +40,7 @@ class Descent:
         target: For a subproblem: norms of the gradient that are enough, with no `confirm`.
     """
 
-    _scaled: Scaled
+    _scaled: ScaledObjective
 
     def __init__(
         self,
@@ -59,12 +59,16 @@ class Descent:
         self._idle = self._standing = self._stranded = self._iterations = 0
         self._nearest, self._next_rescale = self._distance(), 1
         self._is_outdated, self._lap_value = False, here.value
-        self._set_slopes()
+        self._measure_cost_gradient()
 
     @property
     def target(self) -> float:
         """The norm of the projected gradient at which to stop, in the scaled metric."""
-        norms = self._tolerance.target(self._slopes) if self._target is None else self._target
+        norms = (
+            self._tolerance.target(self._cost_gradient_norms)
+            if self._target is None
+            else self._target
+        )
         return self._objective.metric.joined(norms)
 
     @property
@@ -95,12 +99,12 @@ class Descent:
         """
         objective, here, rtol = self._objective, self._objective.current, self._tolerance.relative
         is_absolute = here.gradient_norm > self.target
-        verdict = examine(objective, ABSOLUTE if is_absolute else rtol, self._start)
+        verdict = check_optimality(objective, ABSOLUTE if is_absolute else rtol, self._start)
         if verdict.is_minimum:
             return True
         self._take(verdict.better)
         norms = np.maximum(here.gradient_norms, objective.current.gradient_norms)
-        self._tolerance.lower_to(0.3 * norms / np.clip(verdict.excess, 1, 10))
+        self._tolerance.lower_to(0.3 * norms / np.clip(verdict.step_ratio, 1, 10))
         if verdict.better is None and not norms.any():
             raise Stop("the gradient vanishes, but the point is a saddle. Start from another")
         return False
@@ -109,7 +113,7 @@ class Descent:
         """Take note of the objective's new iterate. May raise, which ends the method's run."""
         objective, old = self._objective, self._last
         new, self._standing = objective.current, 0
-        before, distance = objective.limits.distance(old.excess), self._distance()
+        before, distance = objective.constraints.distance(old.constraint_values), self._distance()
         is_blocked = not self._is_feasible and abs(distance - before) < 1e-3 * before
         has_moved = abs(new.value - old.value) > (1e-3 if is_blocked else 1e-13) * abs(old.value)
         has_gained = new.gradient_norm < 0.9 * self._lowest or distance < 0.9 * before
@@ -118,7 +122,7 @@ class Descent:
         if distance < 0.99 * self._nearest:
             self._nearest, self._stranded = distance, 0
         self._stranded += self._nearest > self._tolerance.feasibility and not self._is_feasible
-        self._set_slopes()
+        self._measure_cost_gradient()
         if self._announce() or self.is_done or self._idle >= _PATIENCE:
             raise _Interruption
         self._check_limit()
@@ -156,19 +160,19 @@ class Descent:
         self._origin, self._origin_value, self._is_outdated = start.control, start.value, False
         self._is_crawling = False
         try:
-            self._scaled, self._standing = Scaled(objective), 0
+            self._scaled, self._standing = ScaledObjective(objective), 0
             reason = method(self._scaled, self)
         except _Interruption:
             reason = "no progress"
         failure = objective.failure
-        objective.go_back()
+        objective.restore()
         if self.is_done or (self._is_outdated and not self._is_crawling):
             return False
         is_stuck = objective.current is start or self._idle >= _PATIENCE
         if not self._is_feasible:
             is_stuck |= self._distance() > 0.99 * distance and not self._is_crawling
         elif is_stuck or self._is_crawling or (self._idle and objective.is_at_round_off()):
-            verdict = examine(objective, self._tolerance.relative, None)
+            verdict = check_optimality(objective, self._tolerance.relative, None)
             if verdict.is_minimum:
                 return True
             if verdict.better is not None:
@@ -187,7 +191,7 @@ class Descent:
             self._last, self._idle = objective.accept(), 0
             self._rescale()
             self._lowest = objective.current.gradient_norm
-            self._set_slopes()
+            self._measure_cost_gradient()
             self._announce()
 
     def _has_outgrown_scales(self) -> bool:
@@ -196,12 +200,14 @@ class Descent:
         is_far = metric.has_shrunk(self._origin, control) or metric.has_grown(self._origin, control)
         # An interior-point method may stray uphill, and would do so again if started afresh.
         is_far &= self._objective.current.value < self._origin_value or not self._is_feasible
-        is_new = metric.families.spread(metric.sizes(self._origin) == 0)
+        is_new = metric.groups.spread(metric.sizes(self._origin) == 0)
         self._origin = np.where(is_new, control, self._origin)
         self._iterations += 1
         if is_far or self._iterations >= self._next_rescale:
             self._next_rescale = self._iterations + (self._iterations + 1) // 2
-            is_quadratic = self._objective.sweeps.is_quadratic and not len(self._objective.limits)
+            is_quadratic = self._objective.sweeps.is_quadratic and not len(
+                self._objective.constraints
+            )
             return (not is_quadratic and self._rescale()) or is_far
         return False
 
@@ -227,15 +233,15 @@ class Descent:
         return is_changed
 
     def _distance(self) -> float:
-        return self._objective.limits.distance(self._objective.current.excess)
+        return self._objective.constraints.distance(self._objective.current.constraint_values)
 
     @property
     def _is_feasible(self) -> bool:
         return self._objective.current.infeasibility <= self._tolerance.feasibility
 
-    def _set_slopes(self) -> None:
+    def _measure_cost_gradient(self) -> None:
         objective, here = self._objective, self._objective.current
-        self._slopes = np.zeros_like(here.gradient_norms)
-        if len(objective.limits):
+        self._cost_gradient_norms = np.zeros_like(here.gradient_norms)
+        if len(objective.constraints):
             projected = objective.box.projected(here.control, here.derivative)
-            self._slopes = objective.metric.plain.dual_norms(projected)
+            self._cost_gradient_norms = objective.metric.plain.dual_norms(projected)

@@ -8,7 +8,7 @@ from fe_opt.functionals.functional import Constraint
 from fe_opt.optimize.choice import choose_method
 from fe_opt.optimize.constraints.augmented_lagrangian import AugmentedLagrangian
 from fe_opt.optimize.constraints.box import Box
-from fe_opt.optimize.constraints.general import Limits
+from fe_opt.optimize.constraints.general import Constraints
 from fe_opt.optimize.descent import Descent, Method
 from fe_opt.optimize.kkt.newton import AllAtOnce
 from fe_opt.optimize.methods.table import find_optimiser, uses_tao
@@ -25,7 +25,7 @@ class Driver(Protocol):
     def run(self, tolerance: Tolerance) -> bool:
         """Return whether the tolerance was met, rather than round-off; or raise `Stop`."""
 
-    def go_back(self) -> None:
+    def restore(self) -> None:
         """Leave the last iterate in the states and controls."""
 
     def value(self) -> float:
@@ -52,7 +52,7 @@ def driver_for(
     if method == "kkt":
         if constraints:
             raise ProblemError('method="kkt" takes bounds, but no other constraints. Use "auto".')
-        reduced._simulation.chain.require_regular_and_steady('method="kkt"')
+        reduced._simulation.stage.require_regular_and_steady('method="kkt"')
         options = user_options(petsc_options, ("",), "kkt_")
         return method, AllAtOnce(reduced, box, options, monitor)
 
@@ -62,11 +62,11 @@ def driver_for(
     if box.is_bounded and not optimiser.bounds:
         raise ProblemError(f"The method {optimiser.name} cannot keep to bounds on the controls.")
     is_native = all(optimiser.constraints and isinstance(c, Constraint) for c in constraints)
-    kind = _Direct if is_native else AugmentedLagrangian
+    kind = _NativeDriver if is_native else AugmentedLagrangian
     return optimiser.name, kind(reduced, box, constraints, optimiser.run, monitor)
 
 
-class _Direct:
+class _NativeDriver:
     """A problem whose constraints, if it has any, the method meets by itself."""
 
     def __init__(
@@ -77,8 +77,8 @@ class _Direct:
         method: Method,
         monitor: Monitor,
     ) -> None:
-        limits = Limits(reduced._simulation, constraints)
-        self._objective = Objective(reduced._sweeps, reduced._metric, box, limits)
+        native = Constraints(reduced._simulation, constraints)
+        self._objective = Objective(reduced._sweeps, reduced._metric, box, native)
         self._method, self._monitor = method, monitor
 
     def run(self, tolerance: Tolerance) -> bool:
@@ -89,8 +89,8 @@ class _Direct:
         descent.start()
         return descent.run(self._method)
 
-    def go_back(self) -> None:
-        self._objective.go_back()
+    def restore(self) -> None:
+        self._objective.restore()
 
     def value(self) -> float:
         return self._objective.sweeps.value()
@@ -100,7 +100,7 @@ class _Direct:
 
     def _record(self) -> None:
         here = self._objective.current
-        more = {"infeasibility": here.infeasibility} if len(self._objective.limits) else {}
+        more = {"infeasibility": here.infeasibility} if len(self._objective.constraints) else {}
         self._monitor.record(here.value, here.plain_norm, **more)
 
     def _check_limit(self) -> None:

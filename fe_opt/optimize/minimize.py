@@ -17,7 +17,7 @@ from fe_opt.optimize.checkpoint import Checkpoint
 from fe_opt.optimize.constraints.augmented_lagrangian import AugmentedLagrangian
 from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.drivers import Driver, driver_for
-from fe_opt.optimize.monitor import Callback, Monitor, Settled, Stop, Tolerance
+from fe_opt.optimize.monitor import Callback, CostSettled, Monitor, Stop, Tolerance
 from fe_opt.optimize.result import Result
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
@@ -72,11 +72,11 @@ def minimize(
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise ProblemError(f"checkpoint is the path of a file, not {checkpoint!r}.")
     listed = _as_constraints(constraints)
-    tolerance, workspace = Tolerance(rtol, atol), reduced._simulation.workspace
-    workspace.refresh()
+    tolerance, cache = Tolerance(rtol, atol), reduced._simulation.cache
+    cache.refresh()
     with contextlib.ExitStack() as stack:
         if listed:
-            stack.enter_context(workspace.scope())
+            stack.enter_context(cache.scope())
         box = Box(reduced._space)
         monitor = Monitor(reduced, max_iterations, callback, progress, ftol)
         file = None
@@ -114,9 +114,9 @@ def _run(driver: Driver, tolerance: Tolerance) -> tuple[bool, str]:
             return True, "the projected gradient met the tolerance"
         return True, "the projected gradient is as small as round-off allows"
     except Stop as stop:
-        return isinstance(stop, Settled), str(stop)
+        return isinstance(stop, CostSettled), str(stop)
     finally:
-        driver.go_back()
+        driver.restore()
 
 
 def _as_constraints(given: Any) -> list[Constraint | StateBounds]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_opt.assembly.scales import ratio
-from fe_opt.interrupts import heed_signals
+from fe_opt.interrupts import check_signals
 from fe_opt.optimize.objective import Iterate
 from fe_opt.parallel import Array
 from fe_opt.reduced.reduced_functional import ReducedFunctional
@@ -22,7 +22,7 @@ class Stop(Exception):
     """Ends an optimisation at its last accepted iterate. The message is the reason."""
 
 
-class Settled(Stop):
+class CostSettled(Stop):
     """Ends an optimisation as converged, because its cost has stopped changing."""
 
 
@@ -48,14 +48,14 @@ class Tolerance:
             now = float(np.linalg.norm(gradient_norms))
             self.first = gradient_norms * (self.first_norm / now if self.first_norm and now else 1)
 
-    def reference(self, slopes: Array) -> Array:
+    def reference(self, cost_gradient_norms: Array) -> Array:
         """Under constraints the start may minimise the cost, so its present slopes count too."""
         assert self.first is not None
-        return self.first if self._is_lowered else np.maximum(self.first, slopes)
+        return self.first if self._is_lowered else np.maximum(self.first, cost_gradient_norms)
 
-    def target(self, slopes: Array) -> Array:
+    def target(self, cost_gradient_norms: Array) -> Array:
         """The norms of the projected gradient at which to stop."""
-        return self.relative * self.reference(slopes)
+        return self.relative * self.reference(cost_gradient_norms)
 
     def is_met(self, iterate: Iterate, target: float) -> bool:
         """Whether the gradient is below `target` in the scaled metric, or else below `atol`."""
@@ -120,15 +120,15 @@ class Monitor:
         if self._callback is not None:
             with calling_user(self._reduced.comm):
                 self._callback(dict(row))
-            self._reduced._simulation.workspace.refresh()
-        heed_signals(self._reduced.comm)
+            self._reduced._simulation.cache.refresh()
+        check_signals(self._reduced.comm)
 
     def check_limit(self, is_feasible: bool) -> None:
         """Stop if the cost has settled, or no further step is allowed."""
         costs = [row["objective"] for row in self.history[-_WINDOW - 1 :]]
         change = float(ratio(max(costs) - min(costs), abs(costs[-1])))
         if self._ftol is not None and is_feasible and len(costs) > _WINDOW and change < self._ftol:
-            raise Settled(f"the cost changed by less than ftol over {_WINDOW} iterations")
+            raise CostSettled(f"the cost changed by less than ftol over {_WINDOW} iterations")
         if len(self.history) > self._max_iterations:
             reason = f"it reached the limit of {self._max_iterations} iterations (max_iterations)"
             if len(costs) > 1:

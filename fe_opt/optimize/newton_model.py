@@ -6,22 +6,21 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fe_opt.controls.inner_product import Map
-from fe_opt.parallel import Array, dot, local_dot, total
+from fe_opt.parallel import Array, Operator, dot, local_dot, total
 
 # Beside the largest curvature, less than this is round-off.
 _FLAT = 1e-10
 
 
 class NewtonModel:
-    """g·s + ½ s·H·s, for steps s along which `normals` vanish. Collective.
+    """g·s + ½ s·H·s, for steps s along which `jacobian` vanish. Collective.
 
     Args:
         comm: That of the arrays.
         derivative: g.
         hessian: The action of H.
         riesz: From derivatives to gradients. The subspace has a basis that is orthonormal in it.
-        normals: Derivatives of the active constraints, as rows.
+        jacobian: Derivatives of the active constraints, as rows.
 
     Attributes:
         basis: The directions so far.
@@ -34,8 +33,8 @@ class NewtonModel:
         comm: MPI.Comm,
         derivative: Array,
         hessian: Callable[[Array], Array],
-        riesz: Map,
-        normals: Array,
+        riesz: Operator,
+        jacobian: Array,
     ) -> None:
         self._comm, self._derivative = comm, derivative
         self._hessian, self._riesz = hessian, riesz
@@ -43,7 +42,7 @@ class NewtonModel:
         self._images: list[Array] = []
         self.basis: list[Array] = []
         self.slopes, self.matrix = np.zeros(0), np.zeros((0, 0))
-        for normal in normals:
+        for normal in jacobian:
             self._orthonormal(normal)
 
     def extend(self, dual: Array) -> bool:
@@ -96,7 +95,7 @@ class NewtonModel:
         return sum((weight * image for weight, image in pairs), 0 * self._derivative)
 
     def remainder(self, dual: Array) -> float:
-        """The norm of the part of a derivative that the subspace and the normals miss."""
+        """The norm of the part of a derivative that the subspace and the Jacobian miss."""
         dual = self._without_known(dual)
         return abs(dot(self._comm, dual, self._riesz(dual))) ** 0.5
 

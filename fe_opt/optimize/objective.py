@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_opt.assembly.cached_assembly import added
-from fe_opt.assembly.dependency_cache import Stamp, stamp
+from fe_opt.assembly.dependency_cache import Versions, versions
 from fe_opt.assembly.scales import ratio
 from fe_opt.controls.metric import Metric
 from fe_opt.errors import ConvergenceError
 from fe_opt.optimize.constraints.box import Box
-from fe_opt.optimize.constraints.general import Limits
+from fe_opt.optimize.constraints.general import Constraints
 from fe_opt.optimize.scaled_metric import ScaledMetric
 from fe_opt.parallel import Array, anywhere, dot, norm
-from fe_opt.reduced.simulation import Memento
+from fe_opt.reduced.simulation import Snapshot
 from fe_opt.reduced.sweeps import Sweeps
 
 
@@ -35,18 +35,18 @@ class Iterate:
     gradient_norms: Array
     plain_norm: float
     gradient_norm: float
-    excess: Array
-    normals: Array
+    constraint_values: Array
+    constraint_jacobian: Array
     multipliers: Array
     infeasibility: float
-    memento: Memento
+    snapshot: Snapshot
 
 
 class Objective:
     """Every method is collective.
 
     Attributes:
-        limits: The constraints that the optimiser itself has to meet.
+        constraints: The constraints that the optimiser itself has to meet.
         current: The last accepted iterate.
         failure: Why a trial point since then could not be evaluated, if one could not.
     """
@@ -54,13 +54,13 @@ class Objective:
     current: Iterate
 
     def __init__(
-        self, sweeps: Sweeps, metric: Metric, box: Box, limits: Limits | None = None
+        self, sweeps: Sweeps, metric: Metric, box: Box, constraints: Constraints | None = None
     ) -> None:
         self.sweeps, self.box, self._simulation = sweeps, box, sweeps.simulation
         self.metric = ScaledMetric(metric, self._simulation.controls)
-        self.limits = limits or Limits(self._simulation, ())
+        self.constraints = constraints or Constraints(self._simulation, ())
         self.controls = self._simulation.controls
-        self.comm = self._simulation.workspace.comm
+        self.comm = self._simulation.cache.comm
         self.failure: ConvergenceError | None = None
         self._position: Array | None = None
         self._secant: tuple[Array, Array] | None = None
@@ -68,18 +68,22 @@ class Objective:
     def accept(self, multipliers: Array | None = None) -> Iterate:
         """Take the present controls as the next iterate. A failure here is raised."""
         self._position = control = self._simulation.controls.read()
-        value, excess, limits = self._value(), self.limits.excess(), self.limits
-        derivative, normals = self.sweeps.derivative(), limits.normals()
-        limits.measure()
+        value, constraint_values, constraints = (
+            self._value(),
+            self.constraints.values(),
+            self.constraints,
+        )
+        derivative, constraint_jacobian = self.sweeps.derivative(), constraints.jacobian()
+        constraints.measure()
         self.box.note(control)
         # A multiplier on a slack constraint counts as a gradient that could undo the slack.
-        slack = np.zeros((len(limits), self.metric.fields.count))
-        for row, share in enumerate(limits.slackness(excess)):
-            slack[row] = share and share * self.metric.plain.dual_norms(normals[row])
+        slack = np.zeros((len(constraints), self.metric.fields.count))
+        for row, share in enumerate(constraints.slackness(constraint_values)):
+            slack[row] = share and share * self.metric.plain.dual_norms(constraint_jacobian[row])
         if multipliers is None:
             rates = np.array([*map(self.metric.joined, slack)])
-            multipliers = self.fit_multipliers(control, derivative, normals, rates)
-        residual = self.box.projected(control, derivative + multipliers @ normals)
+            multipliers = self.fit_multipliers(control, derivative, constraint_jacobian, rates)
+        residual = self.box.projected(control, derivative + multipliers @ constraint_jacobian)
         parts = [self.metric.plain.dual_norms(residual), *(multipliers[:, None] * slack)]
         norms = np.linalg.norm(parts, axis=0)
         if hasattr(self, "current") and self.is_new(control):
@@ -91,23 +95,25 @@ class Objective:
             gradient_norms=norms,
             plain_norm=float(np.linalg.norm(norms)),
             gradient_norm=self.metric.joined(norms),
-            excess=excess,
-            normals=normals,
+            constraint_values=constraint_values,
+            constraint_jacobian=constraint_jacobian,
             multipliers=multipliers,
-            infeasibility=limits.infeasibility(excess),
-            memento=self._simulation.remember(),
+            infeasibility=constraints.infeasibility(constraint_values),
+            snapshot=self._simulation.snapshot(),
         )
         self.failure = None
         return self.current
 
     def fit_multipliers(
-        self, control: Array, derivative: Array, normals: Array, slack: Array
+        self, control: Array, derivative: Array, constraint_jacobian: Array, slack: Array
     ) -> Array:
         """Those that balance the derivative best, away from the bounds."""
-        if not len(self.limits):
+        if not len(self.constraints):
             return np.zeros(0)
         weights = self.box.freedom(control).min(axis=0) / np.sqrt(self.metric.diagonal())
-        return self.limits.fit_multipliers(weights * derivative, weights * normals, slack)
+        return self.constraints.fit_multipliers(
+            weights * derivative, weights * constraint_jacobian, slack
+        )
 
     def rescale(self, violations: Sequence[tuple[float, Array]] = ()) -> bool:
         """Fit the metric's scales to the current iterate, and return whether they have changed.
@@ -117,25 +123,25 @@ class Objective:
         here, is_first = self.current, not self.metric.is_fitted
         # Until there are scales, the multipliers depend on the units.
         multipliers = here.multipliers * (not is_first)
-        forces = np.abs(multipliers) @ np.abs(here.normals)
+        forces = np.abs(multipliers) @ np.abs(here.constraint_jacobian)
         is_changed = self.metric.fit(
             here.control,
             here.value,
             here.derivative + np.copysign(forces, here.derivative),
             lambda direction: self.hessian_action(direction, multipliers),
             self.box,
-            [*zip(self.limits.extents, here.normals, strict=True), *violations],
+            [*zip(self.constraints.extents, here.constraint_jacobian, strict=True), *violations],
         )
         if is_changed:
-            self.go_back()
+            self.restore()
             self.accept(None if is_first else multipliers)
         return is_changed
 
     def hessian_action(self, direction: Array, multipliers: Array) -> Array:
         """That of the Lagrangian at the iterate; by differences where it is not finite."""
-        pairs = zip([1.0, *multipliers], [self.sweeps, *self.limits.sweeps], strict=True)
+        pairs = zip([1.0, *multipliers], [self.sweeps, *self.constraints.sweeps], strict=True)
         terms, here = [(factor, each) for factor, each in pairs if factor], self.current
-        self.go_back()
+        self.restore()
         with contextlib.suppress(ConvergenceError):
             return added([factor * each.hessian_action(direction) for factor, each in terms])
         fields = self.metric.fields
@@ -145,25 +151,25 @@ class Objective:
         if length and self.try_value(self.box.clip(here.control + length * direction)) is not None:
             with contextlib.suppress(ConvergenceError):
                 moved = added([factor * each.derivative() for factor, each in terms])
-                change = (moved - here.derivative - multipliers @ here.normals) / length
-        self.go_back()
+                change = (moved - here.derivative - multipliers @ here.constraint_jacobian) / length
+        self.restore()
         return change
 
     def try_value(self, control: Array) -> float | None:
         """Move to a trial point, starting from the accepted state. None if that fails."""
         if self._is_elsewhere(control, self._position):
-            self.go_back(to=control)
+            self.restore(to=control)
         return self._attempt(self._value)
 
     def try_derivative(self) -> Array | None:
         """The derivative at the trial point, or None."""
         return self._attempt(self.sweeps.derivative)
 
-    def go_back(self, to: Array | None = None) -> None:
+    def restore(self, to: Array | None = None) -> None:
         """Restore the accepted state, and its controls or others."""
         if not hasattr(self, "current"):
             return
-        self._simulation.recall(self.current.memento)
+        self._simulation.restore(self.current.snapshot)
         self._position = self.current.control if to is None else to
         self._simulation.controls.write(self._position)
 
@@ -171,9 +177,11 @@ class Objective:
         """Whether this is not the accepted point."""
         return self._is_elsewhere(control, self.current.control)
 
-    def inputs(self) -> Stamp:
+    def inputs(self) -> Versions:
         """Changes if anything in the problem does."""
-        return stamp(w for each in (self.sweeps, *self.limits.sweeps) for w in each.cost.watches)
+        return versions(
+            w for each in (self.sweeps, *self.constraints.sweeps) for w in each.cost.dependencies
+        )
 
     def jittered(self) -> Array:
         """The current controls, with their last bits changed."""
@@ -184,7 +192,7 @@ class Objective:
         """Whether changing the last bits of the controls changes the gradient as much as it is."""
         here = self.current
         derivative = None if self.try_value(self.jittered()) is None else self.try_derivative()
-        self.go_back()
+        self.restore()
         if derivative is None:
             return False
         change = self.box.freedom(here.control).min(axis=0) * (derivative - here.derivative)
@@ -198,7 +206,7 @@ class Objective:
         """
         here, metric = self.current, self.metric
         slope = here.gradient_norm
-        if len(self.limits):
+        if len(self.constraints):
             slope = metric.dual_norm(self.box.projected(here.control, here.derivative))
         size, length = metric.norm(here.control), 2 * abs(here.value) / slope if slope else 0.0
         secant = self._secant
@@ -222,14 +230,14 @@ class Objective:
                     value - here.value
                 ) > change:
                     length, change = metric.norm(trial - here.control), abs(value - here.value)
-                self.go_back()
+                self.restore()
         return length, change or abs(here.value) or 1.0
 
     def _value(self) -> float:
         """The cost, after one pass along the trajectory that serves the constraints too."""
-        every = (self.sweeps, *self.limits.sweeps)
+        every = (self.sweeps, *self.constraints.sweeps)
         self._simulation.update([term for each in every for term in each.cost.sums])
-        self.limits.excess()
+        self.constraints.values()
         return self.sweeps.value()
 
     def _is_elsewhere(self, control: Array, place: Array | None) -> bool:
@@ -240,5 +248,5 @@ class Objective:
             return compute()
         except ConvergenceError as error:
             self.failure = error
-            self.go_back()
+            self.restore()
             return None

@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fe_opt.assembly.scales import Fields, ratio
-from fe_opt.controls.inner_product import Map
+from fe_opt.assembly.scales import FieldPartition, ratio
 from fe_opt.controls.metric import Metric
 from fe_opt.controls.variable_space import ControlSpace
 from fe_opt.optimize.constraints.box import Box
-from fe_opt.parallel import Array, Flags
+from fe_opt.parallel import Array, Flags, Operator
 
 # The scale of a control on which nothing depends as yet. It stays put until something does.
 _DORMANT = 1e-80
@@ -26,11 +25,11 @@ class ScaledMetric:
 
     Attributes:
         plain: M.
-        families: The fields that share a scale, once `fit` has been called.
-        shares: Likewise, each entry's share of its family's volume.
+        groups: The fields that share a scale, once `fit` has been called.
+        shares: Likewise, each entry's share of its group's volume.
     """
 
-    families: Fields
+    groups: FieldPartition
     shares: Array
 
     def __init__(self, plain: Metric, space: ControlSpace) -> None:
@@ -40,7 +39,7 @@ class ScaledMetric:
 
     def norm(self, x: Array) -> float:
         """The norm of a control."""
-        return self.plain.norm(x / self._stretch)
+        return self.plain.norm(x / self._scaling)
 
     def dual_norm(self, dual: Array) -> float:
         """The norm of the gradient that belongs to a derivative."""
@@ -52,23 +51,23 @@ class ScaledMetric:
 
     def riesz(self, dual: Array) -> Array:
         """The gradient that belongs to a derivative."""
-        return self._stretch * self.plain.riesz(self._stretch * dual)
+        return self._scaling * self.plain.riesz(self._scaling * dual)
 
     def diagonal(self) -> Array:
         """The diagonal of the matrix."""
-        return self.plain.diagonal() / self._stretch**2
+        return self.plain.diagonal() / self._scaling**2
 
-    def preconditioner(self, free: Flags) -> Map:
+    def preconditioner(self, free: Flags) -> Operator:
         """Nearly the inverse between the `free` entries, and zero on the others."""
-        inverse, stretch = self.plain.preconditioner(free), self._stretch
-        return lambda dual: stretch * inverse(stretch * dual)
+        inverse, scaling = self.plain.preconditioner(free), self._scaling
+        return lambda dual: scaling * inverse(scaling * dual)
 
     def sizes(self, x: Array) -> Array:
-        """The root mean square of each family."""
-        return self.families.sums(self.shares * x**2) ** 0.5
+        """The root mean square of each group."""
+        return self.groups.sums(self.shares * x**2) ** 0.5
 
     def has_shrunk(self, old: Array, new: Array) -> bool:
-        """Whether a family has lost most of its size, and so has left its start far behind."""
+        """Whether a group has lost most of its size, and so has left its start far behind."""
         return bool((self.sizes(old) > _FAR * self.sizes(new)).any())
 
     def has_grown(self, old: Array, new: Array) -> bool:
@@ -77,14 +76,14 @@ class ScaledMetric:
         return bool(((before > 0) & (self.sizes(new) > _FAR * before)).any())
 
     def given_sizes(self) -> Array:
-        """The user's scale of each family, or zero."""
-        return self.families.largest(self.fields.spread(self._space.scales()))
+        """The user's scale of each group, or zero."""
+        return self.groups.largest(self.fields.spread(self._space.scales()))
 
     def fit(
         self,
         control: Array,
         value: float,
-        slopes: Array,
+        derivative: Array,
         hessian: Callable[[Array], Array],
         box: Box,
         violations: Sequence[tuple[float, Array]],
@@ -94,25 +93,25 @@ class ScaledMetric:
         Args:
             control: The point.
             value: The cost there.
-            slopes: Its derivative; under constraints, with the magnitudes of their forces added.
+            derivative: Under constraints, with the magnitudes of their forces added.
             hessian: The action of its Hessian, or the Lagrangian's.
             box: The bounds.
             violations: For each constraint, its size and its derivative.
         """
         is_first, self.is_fitted = not self.is_fitted, True
         if is_first:
-            self.families = self._space.families(*map(self.fields.largest, (slopes, control)))
+            self.groups = self._space.groups(*map(self.fields.largest, (derivative, control)))
             self._probe, diagonal = np.zeros_like(control), self.plain.diagonal()
-            self.shares = diagonal / self.families.spread(self.families.sums(diagonal))
-        if self.families.count == 1:
+            self.shares = diagonal / self.groups.spread(self.groups.sums(diagonal))
+        if self.groups.count == 1:
             return False
         # Lengths are taken in the plain norm, in which a typical entry counts with this factor.
         roots = self._roots()
         scales = self.given_sizes() * roots
         if not scales.all():
-            widths = self.families.largest(box.upper - box.lower) * roots
+            widths = self.groups.largest(box.upper - box.lower) * roots
             sizes = self.sizes(control) * roots
-            curvatures = self._curvatures(value, slopes, hessian, sizes, widths)
+            curvatures = self._curvatures(value, derivative, hessian, sizes, widths)
             sizes = np.where(sizes > 0, sizes, np.where(np.isfinite(widths), widths, 0.0))
             for size, normal in violations:
                 reach = ratio(size, self._dual_norms(normal))
@@ -125,7 +124,7 @@ class ScaledMetric:
                         (curvatures * scales**2).max(),
                         (curvatures * sizes**2).max(),
                         abs(value),
-                        ratio(self._dual_norms(slopes) ** 2, curvatures).clip(0, 1e300).max(),
+                        ratio(self._dual_norms(derivative) ** 2, curvatures).clip(0, 1e300).max(),
                     )
                     if 0 < each < 1e300
                 ),
@@ -133,7 +132,7 @@ class ScaledMetric:
             )
             found = np.where(curvatures > 0, ratio(change, curvatures) ** 0.5, sizes)
             scales = np.where(scales > 0, scales, np.where(found > 0, found, _DORMANT))
-        scales = self.fields.largest(self.families.spread(scales))
+        scales = self.fields.largest(self.groups.spread(scales))
         drift = scales / self.scales
         if is_changed := is_first or drift.max() > _DRIFT * drift.min():
             self._set(scales)
@@ -142,24 +141,24 @@ class ScaledMetric:
     def _curvatures(
         self,
         value: float,
-        slopes: Array,
+        derivative: Array,
         hessian: Callable[[Array], Array],
         sizes: Array,
         widths: Array,
     ) -> Array:
-        """Along the first gradient of each family; or what would stop a step in time."""
-        families, rates = self.families, self._dual_norms(slopes)
-        gradient = slopes / self.plain.diagonal()
-        is_known = families.spread(families.largest(self._probe)) > 0
-        fresh = ratio(gradient, families.spread(families.largest(gradient)))
+        """Along the first gradient of each group; or what would stop a step in time."""
+        groups, rates = self.groups, self._dual_norms(derivative)
+        gradient = derivative / self.plain.diagonal()
+        is_known = groups.spread(groups.largest(self._probe)) > 0
+        fresh = ratio(gradient, groups.spread(groups.largest(gradient)))
         self._probe = np.where(is_known, self._probe, fresh)
-        probe = np.where(families.spread(families.largest(self._probe)) > 0, self._probe, 1.0)
+        probe = np.where(groups.spread(groups.largest(self._probe)) > 0, self._probe, 1.0)
         image = np.zeros_like(probe)
-        for family in range(families.count):
-            own = families.numbers == family
+        for group in range(groups.count):
+            own = groups.numbers == group
             image[own] = hessian(own * probe)[own]
-        masses = np.abs(families.sums(probe * self.plain.apply(probe)))
-        curvatures = np.abs(families.sums(probe * image)) / masses
+        masses = np.abs(groups.sums(probe * self.plain.apply(probe)))
+        curvatures = np.abs(groups.sums(probe * image)) / masses
         # A step stays within the bounds, and does not promise a hundred times the whole cost.
         for floor in (ratio(rates, widths), ratio(rates**2, 100 * abs(value))):
             curvatures = np.where(np.isfinite(floor), np.maximum(curvatures, floor), curvatures)
@@ -168,15 +167,15 @@ class ScaledMetric:
         return np.where(is_linear, fallback, curvatures)
 
     def _dual_norms(self, dual: Array) -> Array:
-        """Roughly the plain dual norm of each family."""
-        return self.families.sums(dual**2 / self.plain.diagonal()) ** 0.5
+        """Roughly the plain dual norm of each group."""
+        return self.groups.sums(dual**2 / self.plain.diagonal()) ** 0.5
 
     def _roots(self) -> Array:
-        """The plain norm of the function 1 in each family; a seminorm has only its diagonal."""
+        """The plain norm of the function 1 in each group; a seminorm has only its diagonal."""
         ones = np.ones(self._space.size)
-        volumes, traces = map(self.families.sums, (self.plain.apply(ones), self.plain.diagonal()))
+        volumes, traces = map(self.groups.sums, (self.plain.apply(ones), self.plain.diagonal()))
         return np.where(volumes > 1e-12 * traces, volumes, traces) ** 0.5
 
     def _set(self, scales: Array) -> None:
         self.scales = scales
-        self._stretch = scales[0] if len(scales) == 1 else self.fields.spread(scales)
+        self._scaling = scales[0] if len(scales) == 1 else self.fields.spread(scales)

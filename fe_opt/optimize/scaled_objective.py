@@ -11,7 +11,7 @@ _NOISE = 1e-9
 _RESOLUTION = 1e-12
 
 
-class Scaled:
+class ScaledObjective:
     """f(x) = (J(q₀ + D·x) − J(q₀)) / unit, about the accepted point q₀. Collective.
 
     D evens out the cell sizes, and together with `unit` makes the first gradient and a likely
@@ -23,25 +23,29 @@ class Scaled:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, origin = objective, objective.current
-        violations = objective.limits.violations(origin.excess)
-        length, self.unit = objective.likely_step([*zip(violations, origin.normals, strict=True)])
-        self.length, self.stretch = length, length / np.sqrt(objective.metric.diagonal())
+        violations = objective.constraints.violations(origin.constraint_values)
+        length, self.unit = objective.likely_step(
+            [*zip(violations, origin.constraint_jacobian, strict=True)]
+        )
+        self.length, self.scaling = length, length / np.sqrt(objective.metric.diagonal())
         self._units = np.array(
             [
-                max(length * objective.metric.dual_norm(normal), abs(excess)) or 1.0
-                for normal, excess in zip(origin.normals, origin.excess, strict=True)
+                max(length * objective.metric.dual_norm(normal), abs(value)) or 1.0
+                for normal, value in zip(
+                    origin.constraint_jacobian, origin.constraint_values, strict=True
+                )
             ]
         )
         self._origin = origin.control
-        self.lower = (objective.box.lower - origin.control) / self.stretch
-        self.upper = (objective.box.upper - origin.control) / self.stretch
+        self.lower = (objective.box.lower - origin.control) / self.scaling
+        self.upper = (objective.box.upper - origin.control) / self.scaling
         self._anchor, self._anchor_value = np.zeros_like(self._origin), 0.0
         self.is_spent = False
 
     def control(self, x: Array) -> Array:
         """The control at x. It meets its bounds exactly where x does."""
         lower, upper = self.objective.box.lower, self.objective.box.upper
-        control = np.clip(self._origin + self.stretch * x, lower, upper)
+        control = np.clip(self._origin + self.scaling * x, lower, upper)
         return np.where(x <= self.lower, lower, np.where(x >= self.upper, upper, control))
 
     def accept(self, x: Array, multipliers: Array | None = None) -> bool:
@@ -78,18 +82,22 @@ class Scaled:
             return self._anchor_value + rise, -3 * self.dual(objective.current.derivative)
         return self.value(x), self.dual(derivative)
 
-    def excess(self, x: Array) -> Array:
+    def constraint_values(self, x: Array) -> Array:
         """The constraints, each scaled to a first gradient of about one. Unchanged by a failure."""
         objective = self.objective
-        is_solved = len(objective.limits) and objective.try_value(self.control(x)) is not None
-        return (objective.limits.excess() if is_solved else objective.current.excess) / self._units
+        is_solved = len(objective.constraints) and objective.try_value(self.control(x)) is not None
+        return (
+            objective.constraints.values() if is_solved else objective.current.constraint_values
+        ) / self._units
 
-    def normals(self, x: Array) -> Array:
-        """The gradients of `excess`, as rows."""
+    def constraint_jacobian(self, x: Array) -> Array:
+        """The gradients of `constraint_values`, as rows."""
         objective = self.objective
-        is_solved = len(objective.limits) and objective.try_value(self.control(x)) is not None
-        normals = objective.limits.normals() if is_solved else objective.current.normals
-        return self.stretch * normals / self._units[:, None]
+        is_solved = len(objective.constraints) and objective.try_value(self.control(x)) is not None
+        constraint_jacobian = (
+            objective.constraints.jacobian() if is_solved else objective.current.constraint_jacobian
+        )
+        return self.scaling * constraint_jacobian / self._units[:, None]
 
     def unscaled_multipliers(self, multipliers: Array) -> Array:
         """Those of the problem as the user stated it."""
@@ -97,7 +105,7 @@ class Scaled:
 
     def dual(self, derivative: Array) -> Array:
         """A derivative with respect to the control, as one of f with respect to x."""
-        return self.stretch * derivative / self.unit
+        return self.scaling * derivative / self.unit
 
     def _predicted(self, x: Array, derivative: Array) -> float:
         return dot(self.objective.comm, self.dual(derivative), x - self._anchor)

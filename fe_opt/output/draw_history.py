@@ -14,10 +14,10 @@ from fe_opt.reduced.taylor import TaylorResult, describe_rate
 NORMS = ("gradient_norm", "infeasibility", "residual_norm")
 _MOST_MARKERS, _MOST_LEGEND_ENTRIES = 60, 10
 
-type History = Sequence[Mapping[str, float]]
+type HistoryRows = Sequence[Mapping[str, float]]
 
 
-def draw_history(ax: Any, history: History, columns: Sequence[str]) -> None:
+def draw_history(ax: Any, history: HistoryRows, columns: Sequence[str]) -> None:
     """Draw columns of a history. Stages follow one another, parted by dotted lines."""
     iterations = np.array([row["iteration"] for row in history])
     starts = np.flatnonzero(np.diff([row.get("stage", 1) for row in history])) + 1
@@ -48,7 +48,7 @@ def draw_history(ax: Any, history: History, columns: Sequence[str]) -> None:
     ax.grid(alpha=0.3)
 
 
-def draw_descent(ax: Any, history: History) -> None:
+def draw_descent(ax: Any, history: HistoryRows) -> None:
     """Draw the norms that should fall, and on a second scale the objective."""
     norms = [key for key in NORMS if key in history[0]]
     draw_history(ax, history, norms)
@@ -82,7 +82,7 @@ def draw_remainders(ax: Any, test: TaylorResult) -> None:
     ax.grid(alpha=0.3)
 
 
-def draw_levels(ax: Any, history: History) -> None:
+def draw_levels(ax: Any, history: HistoryRows) -> None:
     """Draw the sizes of an adaptive run's estimates, and of its errors, against the unknowns."""
     styles = {"estimate": "o-", "error": "s-", "state": ":", "adjoint": ":", "control": ":"}
     unknowns = [row["unknowns"] for row in history]

@@ -20,7 +20,7 @@ from fe_opt.output.draw_field import (
     needs_3d_axes,
     size_in_inches,
 )
-from fe_opt.output.draw_history import NORMS, History, draw_history, draw_levels, draw_series
+from fe_opt.output.draw_history import NORMS, HistoryRows, draw_history, draw_levels, draw_series
 from fe_opt.output.draw_orders import draw_orders
 from fe_opt.output.sampling import Sample, sample_cells, sample_slice, sample_surface
 from fe_opt.parallel import Array
@@ -87,7 +87,7 @@ def field_figure(name: str, views: dict[str, Sample]) -> Figure:
     return figure
 
 
-def history_figure(history: History) -> Figure:
+def history_figure(history: HistoryRows) -> Figure:
     """The objective, if there is one, beside the norms that should fall; or an adaptive run."""
     recorded = {key for row in history for key in row}
     if "level" in recorded:

@@ -1,4 +1,4 @@
-"""What steady and transient problems have in common: both are chains of equations."""
+"""What steady and transient problems have in common: both are sequences of equations."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,15 +11,15 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from fe_opt.assembly.assembled import prepare
-from fe_opt.assembly.dependency_cache import Watch, Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache, TrackedArray
 from fe_opt.assembly.garbage import collect_cycles
 from fe_opt.assembly.variables import Layout, Variable, label, storage
 from fe_opt.conditions.condition import Condition
 from fe_opt.conditions.dirichlet import resolve_native
-from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array
-from fe_opt.pde.equation_solver import Equation, SolverOptions
+from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
 from fe_opt.pde.progress import with_progress
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.statement import as_states, sorted_by_test
@@ -28,7 +28,7 @@ from fe_opt.pde.trajectory import Trajectory
 from fe_opt.symbolic.quadrature import fix_quadrature
 
 
-class Chain:
+class PDEStage:
     """The equations Rₙ(uₙ; uₙ₋₁, q) = 0 of levels n = 0, 1, ... A steady problem has one.
 
     Attributes:
@@ -56,21 +56,21 @@ class Chain:
     ) -> None:
         self.layout = Layout(as_states(u))
         collect_cycles()
-        self.workspace = Workspace(
+        self.cache = DependencyCache(
             self.layout.comm,
             list(entity_maps or ()),
             form_compiler_options or {},
             jit_options or {},
         )
         self.counts: Counter[str] = Counter()
-        self.equations: list[Equation] = []
+        self.equations: list[EquationSolver] = []
 
-    def residual(self, forms: Sequence[ufl.Form], prescriptions: list[Prescription]) -> Residual:
+    def residual(self, forms: Sequence[ufl.Form], dof_constraints: list[DofConstraint]) -> Residual:
         """The residual of these forms, one for each state."""
-        prepared = [prepare(self.workspace, form) for form in forms]
-        return Residual(self.workspace, self.layout.variables, prepared, prescriptions)
+        prepared = [prepare(self.cache, form) for form in forms]
+        return Residual(self.cache, self.layout.variables, prepared, dof_constraints)
 
-    def prescriptions(self, bcs: Any) -> list[Prescription]:
+    def dof_constraints(self, bcs: Any) -> list[DofConstraint]:
         """What a user's `bcs` say."""
         listed = bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
         self.bcs = list(listed)
@@ -81,7 +81,7 @@ class Chain:
                     f"DOLFINx's DirichletBC; not a {type(each).__name__}."
                 )
         return [
-            each._resolve(self.workspace, self.layout)
+            each._resolve(self.cache, self.layout)
             if isinstance(each, Condition)
             else resolve_native(each, self.layout.spaces)
             for each in listed
@@ -92,7 +92,7 @@ class Chain:
         return fix_quadrature(sorted_by_test(list(forms), self.layout.variables)[block]), None
 
     @property
-    def driven(self) -> list[Watch]:
+    def overwritten(self) -> list[TrackedArray]:
         """What `enter` writes, so that a user's values in it have no effect."""
         return []
 
@@ -105,7 +105,7 @@ class Chain:
         for equation in self.equations:
             equation.compile()
 
-    def shown[T](self, visits: Iterable[T], name: str) -> Iterable[T]:
+    def with_progress[T](self, visits: Iterable[T], name: str) -> Iterable[T]:
         """One item for each level, with a progress bar if they are slow to come."""
         return with_progress(visits, self.levels, name, self.layout.comm)
 
@@ -117,9 +117,9 @@ class Chain:
         """Refuse, on behalf of a `user`, a problem that has time steps or a null space."""
         raise ProblemError(f"{user} is for steady problems only.")
 
-    def whole_equation(self) -> Equation:
+    def whole_equation(self) -> EquationSolver:
         """A new solver for all states of the last level together."""
-        return Equation(self.equations[-1].residual, self.options)
+        return EquationSolver(self.equations[-1].residual, self.options)
 
     def step_of(self, level: int) -> int | None:
         """The time step to which a level belongs."""
@@ -130,11 +130,11 @@ class Chain:
         return f"{self.timeline.describe(level)}: " if self.timeline and level is not None else ""
 
     def check_control(self, variable: Variable, per_step: bool) -> None:
-        """Refuse a control that the chain cannot serve."""
+        """Refuse a control that the stage cannot serve."""
         if any(storage(variable) is storage(state) for state in self.layout.variables):
             raise ProblemError(f"The state cannot be a control too, but {label(variable)} is.")
 
-    def enter(self, level: int, before: Array | None) -> Equation:
+    def enter(self, level: int, before: Array | None) -> EquationSolver:
         """Set up a level, given the solution of the one before."""
         return self.equations[0]
 
@@ -142,34 +142,34 @@ class Chain:
         """Enter a level and solve it."""
         raise NotImplementedError
 
-    def remember(self) -> Any:
+    def snapshot(self) -> Any:
         """All that solving changes."""
         return self.layout.read()
 
-    def recall(self, memory: Any) -> None:
-        """Go back to what `remember` gave."""
-        self.workspace.assign(self.layout.split(memory))
+    def restore(self, memory: Any) -> None:
+        """Go back to what `snapshot` gave."""
+        self.cache.assign(self.layout.split(memory))
 
 
-class Model:
+class BasePDE:
     """The base of `PDE` and `TransientPDE`."""
 
-    _chain: Chain
+    _stage: PDEStage
 
     @property
     def states(self) -> tuple[fem.Function, ...]:
         """The unknowns."""
-        return self._chain.layout.variables
+        return self._stage.layout.variables
 
     @property
     def comm(self) -> MPI.Comm:
         """The communicator of the mesh."""
-        return self._chain.layout.comm
+        return self._stage.layout.comm
 
     @property
     def unknowns(self) -> int:
         """How many dofs the states have on all ranks, less those that are tied to others."""
-        return self._chain.equations[-1].residual.count_untied()
+        return self._stage.equations[-1].residual.count_untied()
 
     @property
     def counts(self) -> dict[str, int]:
@@ -178,4 +178,4 @@ class Model:
         Setting up an iterative solver's preconditioner counts as a factorisation.
         """
         names = ("factorizations", "linear_solves", "linear_iterations", "nonlinear_iterations")
-        return {name: self._chain.counts[name] for name in names}
+        return {name: self._stage.counts[name] for name in names}

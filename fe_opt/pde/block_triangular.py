@@ -6,20 +6,22 @@ Each stage is often linear, symmetric or constant where the whole system is none
 import numpy as np
 
 from fe_opt import shortcuts
-from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.parallel import Array
-from fe_opt.pde.equation_solver import Equation, SolverOptions
+from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.residual import Residual
 
 
-def solver_for(residual: Residual, options: SolverOptions, kept: int = 1) -> Equation:
+def solver_for(residual: Residual, options: SolverOptions, kept: int = 1) -> EquationSolver:
     """An equation, in stages where that pays and no option speaks of the whole system."""
     if not residual.is_linear and options.nullspace is None and not options.splits_fields():
         stages = _stages(residual)
         if len(stages) > 1 and shortcuts.allowed():
-            return Cascade(residual, [Equation(residual.part(s), options, kept) for s in stages])
-    return Equation(residual, options, kept)
+            return BlockTriangularSolver(
+                residual, [EquationSolver(residual.part(s), options, kept) for s in stages]
+            )
+    return EquationSolver(residual, options, kept)
 
 
 def _stages(residual: Residual) -> list[list[int]]:
@@ -33,11 +35,11 @@ def _stages(residual: Residual) -> list[list[int]]:
     return sorted(map(list, stages), key=lambda stage: needs[stage[0]].sum())
 
 
-class Cascade(Equation):
+class BlockTriangularSolver(EquationSolver):
     """An equation whose Jacobian is block triangular."""
 
-    def __init__(self, residual: Residual, stages: list[Equation]) -> None:
-        self.residual, self.watches = residual, residual.watches
+    def __init__(self, residual: Residual, stages: list[EquationSolver]) -> None:
+        self.residual, self.dependencies = residual, residual.dependencies
         self._layout, self._stages = residual.layout, stages
 
     def compile(self) -> None:
@@ -56,7 +58,7 @@ class Cascade(Equation):
 
     def solve_tangent(self, b: Array) -> Array:
         loads = self._layout.split(b)
-        solved: Parts = {}
+        solved: BlockVector = {}
         for stage in self._stages:
             rows = stage.residual.layout
             load = rows.join(loads) - stage.residual.apply(solved)
@@ -65,7 +67,7 @@ class Cascade(Equation):
 
     def solve_adjoint(self, b: Array, *, free_only: bool = False) -> Array:
         loads = self._layout.split(b)
-        solved: Parts = {}
+        solved: BlockVector = {}
         for stage in reversed(self._stages):
             rows = stage.residual.layout
             adjoint = stage.solve_adjoint(rows.join(loads), free_only=free_only)

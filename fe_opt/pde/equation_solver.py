@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from fe_opt.assembly.dependency_cache import blame
-from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.dependency_cache import name_nonfinite
+from fe_opt.assembly.scales import FieldPartition
 from fe_opt.errors import ConvergenceError, ProblemError, unknown
-from fe_opt.parallel import Array, anywhere, largest, norm
-from fe_opt.pde.finite_differences import Differences
+from fe_opt.parallel import Array, Operator, anywhere, largest, norm
+from fe_opt.pde.finite_differences import FiniteDifferenceJacobian
 from fe_opt.pde.jacobian import Jacobian
-from fe_opt.pde.newton import Newton, SolveReport, System
-from fe_opt.pde.newton_step import Linearisation, Map
+from fe_opt.pde.newton import Newton, NonlinearSystem, SolveReport
+from fe_opt.pde.newton_step import Linearisation
 from fe_opt.pde.nullspace import Border, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator, MatrixFreeOperator
 from fe_opt.solvers import memory, preconditioner_data
 from fe_opt.solvers.callbacks import Callbacks
-from fe_opt.solvers.fallback import Setting
+from fe_opt.solvers.fallback import SolverConfig
 from fe_opt.solvers.options import Options, user_options
 
 _JACOBIANS = ("assembled", "matrix-free", "finite-difference")
@@ -47,7 +47,7 @@ class SolverOptions:
         return "fieldsplit" in (state.get("pc_type"), adjoint.get("pc_type"))
 
 
-class Equation:
+class EquationSolver:
     """Solves R = 0, and the linear systems of its tangent and adjoint. Methods are collective."""
 
     def __init__(self, residual: Residual, options: SolverOptions, kept: int = 1) -> None:
@@ -64,7 +64,7 @@ class Equation:
         self._operator = operator = (MatrixFreeOperator if is_matrix_free else AssembledOperator)(
             residual
         )
-        self._setting = setting = Setting(
+        self._config = config = SolverConfig(
             dimension=max(space.mesh.topology.dim for space in self._layout.spaces),
             single_lagrange_field=preconditioner_data.is_single_lagrange_field(self._layout),
             solves=options.solves if residual.is_linear else 1,
@@ -72,19 +72,23 @@ class Equation:
             adjoint_options=user_options(options.adjoint_petsc_options, families[1:], "adjoint_"),
             describe=functools.partial(preconditioner_data.describe, self._layout),
             counts=options.counts,
-            fields=Fields.joined([Fields.of_space(space) for space in self._layout.spaces]),
+            fields=FieldPartition.joined(
+                [FieldPartition.of_space(space) for space in self._layout.spaces]
+            ),
             free=residual.free,
         )
         is_declared = options.nullspace is not None and options.nullspace not in ((), [])
         self._nullspace = NullSpace(residual, options.nullspace) if is_declared else None
-        self._jacobian = Jacobian(residual, operator, self._nullspace, setting, kept)
+        self._jacobian = Jacobian(residual, operator, self._nullspace, config, kept)
         self._is_differenced = options.jacobian == "finite-difference"
         if self._is_differenced and self._nullspace:
             raise ProblemError("A finite-difference Jacobian cannot be combined with a null space.")
         self._newton: Newton | None = None
         if not residual.is_linear or nonlinear or self._is_differenced:
             self._newton = Newton(nonlinear)
-        self.watches = residual.watches + (self._nullspace.watches if self._nullspace else [])
+        self.dependencies = residual.dependencies + (
+            self._nullspace.dependencies if self._nullspace else []
+        )
 
     def compile(self) -> None:
         """Compile now what a solve needs."""
@@ -103,18 +107,20 @@ class Equation:
         except BaseException as error:
             self.assign(start)
             if isinstance(error, ConvergenceError):
-                raise ConvergenceError(f"{error}.{blame(self._comm, self.watches)}") from None
+                raise ConvergenceError(
+                    f"{error}.{name_nonfinite(self._comm, self.dependencies)}"
+                ) from None
             raise
         self._counts["nonlinear_iterations"] += report.iterations
         return report
 
     def solve_tangent(self, b: Array) -> Array:
         """K⁻¹·b, at the present values."""
-        return self._ties.expand(self._jacobian.solve(b) if self.residual.has_free_dofs else b)
+        return self._ties.prolong(self._jacobian.solve(b) if self.residual.has_free_dofs else b)
 
     def solve_adjoint(self, b: Array, *, free_only: bool = False) -> Array:
         """K⁻ᵀ·b, at the present values. With `free_only`, Dirichlet entries are not needed."""
-        b = self._ties.fold(b)
+        b = self._ties.restrict(b)
         if not self.residual.has_free_dofs:
             return b
         return self._jacobian.solve_transposed(b, free_only=free_only)
@@ -125,11 +131,11 @@ class Equation:
 
     def assign(self, x: Array) -> None:
         """Write an array to the states."""
-        self.residual.workspace.assign(self._layout.split(x))
+        self.residual.cache.assign(self._layout.split(x))
 
     def _place(self, x: Array) -> None:
         """As `assign`, but from the untied variables in which all below works."""
-        self.assign(self._ties.expand(x))
+        self.assign(self._ties.prolong(x))
 
     def _solve(self, start: Array) -> SolveReport:
         prescribed = self.residual.prescribed()
@@ -167,7 +173,7 @@ class Equation:
             factorised = self._jacobian.factorised()
             matrix = factorised.plain.matrix
 
-            def at_point(function: Map) -> Map:
+            def at_point(function: Operator) -> Operator:
                 def call(vector: Array) -> Array:
                     if matrix.is_matrix_free:  # It follows the state, which a line search moves.
                         self._place(point)
@@ -176,15 +182,15 @@ class Equation:
                 return call
 
             solve = at_point(factorised.solver.solve)
-            return Linearisation(at_point(factorised.apply), solve, matrix.units)
+            return Linearisation(at_point(factorised.apply), solve, matrix.scaling)
 
         guess, steps = self._meet_conditions(start, prescribed)
         with Callbacks() as callbacks:
-            system = System(self._comm, residual, linearise)
+            system = NonlinearSystem(self._comm, residual, linearise)
             if self._is_differenced:
                 self._place(guess)
                 exact = self._jacobian.factorised().plain.matrix
-                differences = Differences(residual, exact, self._setting, callbacks)
+                differences = FiniteDifferenceJacobian(residual, exact, self._config, callbacks)
                 system = replace(system, linearise=differences.linearise)
             x, report = newton.solve(system, guess)
         return x, replace(report, iterations=report.iterations + steps)
@@ -204,12 +210,14 @@ class Equation:
             stepped = np.where(free, start - self._jacobian.solve(defect), prescribed)
         except ConvergenceError:
             return written, 0
-        units = self._jacobian.factorised().plain.matrix.units
-        merit = units.merit(units.reach(units.fields.largest(np.abs(written) + np.abs(stepped))))
+        scaling = self._jacobian.factorised().plain.matrix.scaling
+        merit = scaling.merit(
+            scaling.reach(scaling.fields.largest(np.abs(written) + np.abs(stepped)))
+        )
         plain, spread = (self._residual_at(x) for x in (written, stepped))
         if not np.isfinite(merit(spread)) or merit(spread) > 1e3 * merit(plain):
             return written, 0
-        is_worse = (units.fields.sums(plain**2) <= units.fields.sums(spread**2)).all()
+        is_worse = (scaling.fields.sums(plain**2) <= scaling.fields.sums(spread**2)).all()
         return (written, 0) if is_worse else (stepped, 1)
 
     def _residual_at(self, x: Array) -> Array:
@@ -219,8 +227,8 @@ class Equation:
 
     def _warn_if_unbalanced(self, border: Border, x: Array) -> None:
         self._place(x)
-        units = self._jacobian.probed_units()
-        terms = units.terms(units.reach(units.fields.largest(x)))
+        scaling = self._jacobian.probed_scaling()
+        terms = scaling.terms(scaling.reach(scaling.fields.largest(x)))
         if border.is_unbalanced(self.residual.interior(), self._jacobian.apply_free(x), terms):
             warnings.warn(
                 "The data are not compatible with the null space, so the equation has no "

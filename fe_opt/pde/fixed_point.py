@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.variables import Variable
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, norm
-from fe_opt.pde.equation_solver import Equation
+from fe_opt.pde.equation_solver import EquationSolver
 
 
 @dataclass(frozen=True)
@@ -20,14 +20,14 @@ class Pullback:
     """G_yᵀλ and G_qᵀλ, with the μ = Pᵀλ that they were made from."""
 
     state: Array
-    controls: Parts
+    controls: BlockVector
     multiplier: Array
 
 
 class FixedPointMap:
     """G, for the present controls once `begin` has been called. Every method is collective."""
 
-    def __init__(self, equation: Equation, start: Array, is_frozen: bool) -> None:
+    def __init__(self, equation: EquationSolver, start: Array, is_frozen: bool) -> None:
         self._equation, self._residual, self._ties = (
             equation,
             equation.residual,
@@ -59,19 +59,19 @@ class FixedPointMap:
         if not self._is_frozen:
             return self._equation.solve_tangent(residual)
         untied = np.where(self._free, self._frozen.solve(self._free * residual), residual)
-        return self._ties.expand(untied)
+        return self._ties.prolong(untied)
 
     def precondition_transposed(self, y: Array, dual: Array) -> Array:
         """Pᵀ·dual."""
         self._equation.assign(y)
         if not self._is_frozen:
             return self._equation.solve_adjoint(dual)
-        dual = self._ties.fold(dual)
+        dual = self._ties.restrict(dual)
         return np.where(self._free, self._frozen.solve_transposed(self._free * dual), dual)
 
     def residual_transposed(
         self, y: Array, dual: Array, controls: Sequence[Variable]
-    ) -> tuple[Array, Parts]:
+    ) -> tuple[Array, BlockVector]:
         """R_yᵀ·dual and R_qᵀ·dual."""
         self._equation.assign(y)
         parts = self._residual.apply_transposed(dual, [*self._layout.variables, *controls])
@@ -85,10 +85,12 @@ class FixedPointMap:
         through_state, parts = self.residual_transposed(y, multiplier, controls)
         if self._is_frozen:
             self._equation.assign(self.start)
-            along = self._ties.expand(self._free * correction)
+            along = self._ties.prolong(self._free * correction)
             weights, variables = self._free * multiplier, controls
         else:
             weights, along, variables = multiplier, correction, [*self._layout.variables, *controls]
-        bends = self._residual.hessian_action(weights, variables, self._layout.split(along))
-        state = dual - through_state + self._layout.join(bends)
-        return Pullback(state, accumulate(bends, parts, -1.0), multiplier)
+        hessian_action = self._residual.hessian_action(
+            weights, variables, self._layout.split(along)
+        )
+        state = dual - through_state + self._layout.join(hessian_action)
+        return Pullback(state, accumulate(hessian_action, parts, -1.0), multiplier)

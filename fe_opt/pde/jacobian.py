@@ -6,23 +6,23 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt import shortcuts
-from fe_opt.assembly.dependency_cache import Stamp, stamp
+from fe_opt.assembly.dependency_cache import Versions, versions
 from fe_opt.parallel import Array, anywhere
 from fe_opt.pde.nullspace import BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import StateOperator
 from fe_opt.solvers.equilibration import Equilibration
-from fe_opt.solvers.fallback import Setting
+from fe_opt.solvers.fallback import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
 
 _SOLVES_TO_OPTIMISE = 100
 
 
 @dataclass
-class Factorised:
+class Factorisation:
     """The solvers' scaled matrix for one set of inputs, and a solver for the free dofs."""
 
-    stamp: Stamp
+    versions: Versions
     mat: PETSc.Mat
     plain: LinearSolver
     solver: LinearSolver | BorderedSolver
@@ -45,51 +45,55 @@ class Jacobian:
         residual: Residual,
         operator: StateOperator,
         nullspace: NullSpace | None,
-        setting: Setting,
+        config: SolverConfig,
         kept: int = 1,
     ) -> None:
         self._free, self._comm = residual.free, residual.layout.comm
         self._operator, self._nullspace = operator, nullspace
-        self._setting, self._kept = setting, kept
-        self._watches = list(
-            dict.fromkeys(operator.watches + (nullspace.watches if nullspace else []))
+        self._config, self._kept = config, kept
+        self._dependencies = list(
+            dict.fromkeys(operator.dependencies + (nullspace.dependencies if nullspace else []))
         )
-        states = [*map(residual.workspace.watch, residual.layout.variables)]
-        self._loads = [watch for watch in residual.watches if watch not in states]
-        self._factorised: list[Factorised] = []
-        self._units: Equilibration | None = None
+        states = [*map(residual.cache.track, residual.layout.variables)]
+        self._loads = [tracked for tracked in residual.dependencies if tracked not in states]
+        self._factorised: list[Factorisation] = []
+        self._scaling: Equilibration | None = None
 
-    def factorised(self) -> Factorised:
+    def factorised(self) -> Factorisation:
         """The solver for the present values."""
-        now = stamp(self._watches)
+        now = versions(self._dependencies)
         for entry in self._factorised:
-            if entry.stamp == now and shortcuts.allowed():
+            if entry.versions == now and shortcuts.allowed():
                 return entry
         old = self._factorised.pop(0) if len(self._factorised) == self._kept else None
         border = self._nullspace.border() if self._nullspace else None
-        springs = border.springs(self.apply_free, self.probed_units(afresh=True)) if border else 0.0
+        springs = (
+            border.springs(self.apply_free, self.probed_scaling(afresh=True)) if border else 0.0
+        )
         mat = self._operator.constrained((~self._free).astype(float) + springs, old and old.mat)
         if old and old.mat is mat:
             plain = old.plain
             plain.update()
         else:
-            plain = LinearSolver(mat, self._setting_now())
+            plain = LinearSolver(mat, self._config_now())
         solver = BorderedSolver(plain, border) if border else plain
-        self._factorised.append(Factorised(now, mat, plain, solver, springs))
+        self._factorised.append(Factorisation(now, mat, plain, solver, springs))
         return self._factorised[-1]
 
-    def _setting_now(self) -> Setting:
+    def _config_now(self) -> SolverConfig:
         """Controls that enter the load alone let one factorisation serve a whole optimisation."""
-        if any(w.varies for w in self._watches) or not any(w.varies for w in self._loads):
-            return self._setting
-        return replace(self._setting, solves=max(self._setting.solves, _SOLVES_TO_OPTIMISE))
+        if any(w.varies for w in self._dependencies) or not any(w.varies for w in self._loads):
+            return self._config
+        return replace(self._config, solves=max(self._config.solves, _SOLVES_TO_OPTIMISE))
 
-    def probed_units(self, afresh: bool = False) -> Equilibration:
+    def probed_scaling(self, afresh: bool = False) -> Equilibration:
         """The units of A, without assembling the solvers' matrix; or as they last were."""
-        if afresh or self._units is None:
-            assert self._setting.fields is not None
-            self._units = Equilibration.of_action(self.apply_free, self._setting.fields, self._free)
-        return self._units
+        if afresh or self._scaling is None:
+            assert self._config.fields is not None
+            self._scaling = Equilibration.of_action(
+                self.apply_free, self._config.fields, self._free
+            )
+        return self._scaling
 
     def apply_free(self, x: Array) -> Array:
         """A·x, between the free dofs."""

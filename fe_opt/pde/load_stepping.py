@@ -8,7 +8,7 @@ from dolfinx import fem
 from fe_opt.assembly.variables import Layout, label
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import anywhere
-from fe_opt.pde.equation_solver import Equation
+from fe_opt.pde.equation_solver import EquationSolver
 from fe_opt.pde.newton import SolveReport
 
 _SMALLEST_STEP = 2.0**-8
@@ -17,14 +17,16 @@ _SMALLEST_STEP = 2.0**-8
 class LoadStepping:
     """Moves `loads` to their values in steps, from those of the last solution (at first, zero)."""
 
-    def __init__(self, equation: Equation, loads: Sequence[fem.Function | fem.Constant]) -> None:
-        self._equation, self._workspace = equation, equation.residual.workspace
+    def __init__(
+        self, equation: EquationSolver, loads: Sequence[fem.Function | fem.Constant]
+    ) -> None:
+        self._equation, self._cache = equation, equation.residual.cache
         for load in loads:
             if not isinstance(load, fem.Function | fem.Constant):
                 raise ProblemError(
                     f"A load is a Function or Constant, not a {type(load).__name__}."
                 )
-            is_input = self._workspace.watch(load) in equation.watches
+            is_input = self._cache.track(load) in equation.dependencies
             if not is_input or load in equation.residual.layout.variables:
                 raise ProblemError(f"A load, {label(load)}, is not among the data of the PDE.")
         self._loads = Layout(loads)
@@ -38,7 +40,7 @@ class LoadStepping:
             while done < 1:
                 trial = min(done + step, 1.0)
                 between = self.reached + trial * (target - self.reached)
-                self._workspace.assign(self._loads.split(target if trial == 1 else between))
+                self._cache.assign(self._loads.split(target if trial == 1 else between))
                 try:
                     report = self._equation.solve()
                 except ConvergenceError as error:
@@ -52,7 +54,7 @@ class LoadStepping:
                 else:
                     done, step, iterations = trial, 2 * step, iterations + report.iterations
         except BaseException:
-            self._workspace.assign(self._loads.split(target))
+            self._cache.assign(self._loads.split(target))
             self._equation.assign(start)
             raise
         self.reached = target

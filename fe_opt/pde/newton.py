@@ -10,10 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.errors import ConvergenceError
-from fe_opt.parallel import Array, anywhere
-from fe_opt.pde.newton_step import Linearisation, Map, Step
+from fe_opt.parallel import Array, Operator, anywhere
+from fe_opt.pde.newton_step import Linearisation, NewtonStep
 from fe_opt.solvers.callbacks import Callbacks
-from fe_opt.solvers.options import Options, Prefixed, reason_name
+from fe_opt.solvers.options import Options, PrefixedOptions, reason_name
 
 _REASON = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_type": "newtonls", "snes_max_it": 50, "snes_max_funcs": 10**9}
@@ -31,11 +31,11 @@ class SolveReport:
 
 
 @dataclass(frozen=True)
-class System:
+class NonlinearSystem:
     """The equation residual(x) = 0, and its Jacobian at any x."""
 
     comm: MPI.Comm
-    residual: Map
+    residual: Operator
     linearise: Callable[[Array], Linearisation]
 
 
@@ -59,28 +59,28 @@ class Newton:
         defaults = _DEFAULTS | {"snes_linesearch_type": "basic" if self.has_own_search else "bt"}
         if self.has_own_test:
             defaults["snes_stol"] = 0  # Or a failed line search would apply it.
-        self.options = Prefixed(defaults | dict(options))
+        self.options = PrefixedOptions(defaults | dict(options))
         exact = {name: value for name, value in options.items() if not name.startswith("snes_lag_")}
         self._exact = Newton(exact) if len(exact) < len(options) else None
 
-    def solve(self, system: System, guess: Array) -> tuple[Array, SolveReport]:
+    def solve(self, system: NonlinearSystem, guess: Array) -> tuple[Array, SolveReport]:
         """The solution nearest to `guess`. Collective."""
         try:
-            return _Run(self, system, guess).solve()
+            return _NewtonRun(self, system, guess).solve()
         except ConvergenceError:
             if self._exact is None:
                 raise
         return self._exact.solve(system, guess)
 
 
-class _Run:
+class _NewtonRun:
     """One solve. Linear solves reach SNES as its preconditioner, so that adjoints share them."""
 
-    def __init__(self, newton: Newton, system: System, guess: Array) -> None:
+    def __init__(self, newton: Newton, system: NonlinearSystem, guess: Array) -> None:
         self._newton, self._system, self._comm = newton, system, system.comm
         self._guess, self._callbacks = guess, Callbacks()
         self._norms: list[float] = []
-        self._step: Step | None = None
+        self._step: NewtonStep | None = None
         # What the line search has found: the residual at its end, and perhaps the solution.
         self._found: Array | None = None
         self._solution: Array | None = None
@@ -125,7 +125,7 @@ class _Run:
     def _correct(self, value: Array) -> Array:
         """The Newton correction. Our line search shortens it here, and SNES takes all of that."""
         x = self._x.array_r.copy()
-        self._step = Step(self._system.residual, self._jacobian, x, value, self._step)
+        self._step = NewtonStep(self._system.residual, self._jacobian, x, value, self._step)
         correction = self._step.correction
         if not self._newton.has_own_search:
             return correction

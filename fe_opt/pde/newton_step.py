@@ -5,17 +5,14 @@ Fields meet only as ratios to their own sizes, and equations as ratios to their 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from fe_opt.assembly.scales import ratio
 from fe_opt.errors import ConvergenceError
-from fe_opt.parallel import Array, Flags, norm
+from fe_opt.parallel import Array, Flags, Operator, norm
 from fe_opt.solvers.equilibration import Equilibration
-
-type Map = Callable[[Array], Array]
 
 # Shares of a field's scale: the largest last correction, and the error that it may leave.
 _SMALL, _LEFT = 1e-9, 1e-14
@@ -30,24 +27,24 @@ _AMPLIFIED = 1e4
 class Linearisation:
     """The Jacobian at one point."""
 
-    apply: Map
-    solve: Map
-    units: Equilibration
+    apply: Operator
+    solve: Operator
+    scaling: Equilibration
 
 
-class Step:
+class NewtonStep:
     """From x, where the residual is `value`, against `correction`. Methods are collective."""
 
     def __init__(
         self,
-        residual: Map,
+        residual: Operator,
         jacobian: Linearisation,
         x: Array,
         value: Array,
-        last: Step | None,
+        last: NewtonStep | None,
     ) -> None:
-        self._residual, self._jacobian, self._units = residual, jacobian, jacobian.units
-        self._fields = fields = jacobian.units.fields
+        self._residual, self._jacobian, self._scaling = residual, jacobian, jacobian.scaling
+        self._fields = fields = jacobian.scaling.fields
         self.x, self._value, self.correction = x, value, jacobian.solve(value)
         self._moves = fields.largest(self.correction)
         # The least size of each field, which is zero unless its round-off has been seen.
@@ -59,8 +56,8 @@ class Step:
 
     def _weigh(self) -> None:
         sizes = np.maximum(self._sizes(self.x), self._fields.largest(self.x - self.correction))
-        self._reach = self._units.reach(sizes)
-        self._merit = self._units.merit(self._reach)
+        self._reach = self._scaling.reach(sizes)
+        self._merit = self._scaling.merit(self._reach)
 
     def _sizes(self, x: Array) -> Array:
         # Below this, numbers lose digits to underflow.
@@ -68,7 +65,7 @@ class Step:
         return np.maximum(np.maximum(sizes, 1e-290 * (sizes > 0)), self._floors)
 
     def _scales(self, x: Array) -> Array:
-        return self._units.scales(self._sizes(x))
+        return self._scaling.scales(self._sizes(x))
 
     def _next_correction(self, value: Array) -> Array:
         """The old factors tell the next correction, and save a factorisation."""
@@ -98,7 +95,7 @@ class Step:
         if not (moved <= 10 * _SMALL or moved * fall <= _SMALL):
             return None
         if vanishes.any():
-            zeroed = np.where(fields.spread(vanishes) & self._units.free, 0.0, x)
+            zeroed = np.where(fields.spread(vanishes) & self._scaling.free, 0.0, x)
             if (found := self._verified(zeroed, self._residual(zeroed), moved)) is not None:
                 return found
         return self._verified(x, value, moved)
@@ -128,16 +125,16 @@ class Step:
 
     def _is_round_off(self, x: Array, value: Array, correction: Array, chosen: Flags) -> bool:
         """Whether some fields' corrections are round-off, and not small by too steep a Jacobian."""
-        fields, units = self._fields, self._units
-        reach, moves = units.reach(self._sizes(x)), fields.largest(correction)
-        errors = fields.largest(units.backward_errors(value, reach))
+        fields, scaling = self._fields, self._scaling
+        reach, moves = scaling.reach(self._sizes(x)), fields.largest(correction)
+        errors = fields.largest(scaling.backward_errors(value, reach))
         if not ((moves <= _TINY * reach)[chosen].all() or errors.max() <= _ROUND_OFF):
             return False
         lengths = np.maximum(_AMPLIFIED * moves, 10 * _TINY * reach)
         change = fields.spread(ratio(lengths * (chosen & (moves > 0)), moves)) * correction
         expected = fields.largest(self._jacobian.apply(change))
         seen = fields.largest(self._residual(x - change) - value)
-        noise = _ROUND_OFF * fields.largest(units.terms(reach))
+        noise = _ROUND_OFF * fields.largest(scaling.terms(reach))
         return bool((seen + noise >= 0.1 * expected).all())
 
     def search(self) -> tuple[float, Array, Array | None] | None:
@@ -206,7 +203,7 @@ class Step:
 
         def size(residual: Array) -> float:
             """Row by row, or the round-off of a penalty would speak for all."""
-            return norm(self._fields.comm, self._units.backward_errors(residual, self._reach))
+            return norm(self._fields.comm, self._scaling.backward_errors(residual, self._reach))
 
         change = own * self.correction
         expected, far = own * self._jacobian.apply(change), self.x - _AMPLIFIED * change

@@ -14,10 +14,10 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.assembly.assembled import Matrix, prepare
+from fe_opt.assembly.assembled import AssembledMatrix, prepare
 from fe_opt.assembly.scales import ratio
 from fe_opt.conditions.condition import block_of
-from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
 from fe_opt.conditions.interpolant import as_expression
 from fe_opt.errors import ProblemError
@@ -32,8 +32,8 @@ class NullSpace:
 
     def __init__(self, residual: Residual, declared: Any) -> None:
         self._residual, self._comm = residual, residual.layout.comm
-        workspace, spaces = residual.workspace, residual.layout.spaces
-        self.watches = [workspace.watch_mesh(space.ufl_domain()) for space in spaces]
+        cache, spaces = residual.cache, residual.layout.spaces
+        self.dependencies = [cache.track_mesh(space.ufl_domain()) for space in spaces]
         self._modes: list[Callable[[], Array]] = []
         for item in declared if isinstance(declared, list | tuple) else [declared]:
             self._add(item)
@@ -41,7 +41,7 @@ class NullSpace:
             ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
             for space in spaces
         ]
-        self._masses = [Matrix(workspace, prepare(workspace, product)) for product in products]
+        self._masses = [AssembledMatrix(cache, prepare(cache, product)) for product in products]
 
     def _add(self, item: Any) -> None:
         layout = self._residual.layout
@@ -67,14 +67,14 @@ class NullSpace:
         layout = self._residual.layout
         block = block_of(space._cpp_object, layout.spaces, "a null space")
         expression = as_expression(space, value, "A mode of the null space")
-        prescription = Prescription(block, space, expression, whole_space(space))
-        mode = Residual(self._residual.workspace, layout.variables, (), [prescription])
-        self.watches += mode.watches
+        constraint = DofConstraint(block, space, expression, whole_space(space))
+        mode = Residual(self._residual.cache, layout.variables, (), [constraint])
+        self.dependencies += mode.dependencies
         self._modes.append(mode.prescribed)
 
     def border(self) -> "Border":
         """The border for the present values."""
-        return self._residual.workspace.cached(id(self), self.watches, self._border)
+        return self._residual.cache.lookup(id(self), self.dependencies, self._border)
 
     def _border(self) -> "Border":
         layout, ties = self._residual.layout, self._residual.ties
@@ -86,7 +86,9 @@ class NullSpace:
             )
             for mode in given
         ]
-        return Border(self._comm, modes, np.array([*map(ties.fold, weighted)]), self._residual.free)
+        return Border(
+            self._comm, modes, np.array([*map(ties.restrict, weighted)]), self._residual.free
+        )
 
 
 class Border:
@@ -113,21 +115,21 @@ class Border:
                 pins[row, best[winner]] = 1.0
         return pins
 
-    def springs(self, apply: Callable[[Array], Array], units: Equilibration) -> Array:
+    def springs(self, apply: Callable[[Array], Array], scaling: Equilibration) -> Array:
         """The diagonal that makes the matrix regular, after checking that it needs one."""
-        fields = units.fields
+        fields = scaling.fields
         for mode in self._declared:
-            sizes = units.reach(fields.largest(mode))
-            if (fields.largest(mode * ~units.free) > 1e-10 * sizes).any():
+            sizes = scaling.reach(fields.largest(mode))
+            if (fields.largest(mode * ~scaling.free) > 1e-10 * sizes).any():
                 raise ProblemError(
                     "A mode of the null space does not vanish where a condition holds."
                 )
-            errors = units.backward_errors(apply(mode), sizes)
+            errors = scaling.backward_errors(apply(mode), sizes)
             if 1e-8 < largest(self.comm, errors) < np.inf:
                 raise ProblemError(
                     "The residual does change along a mode of the declared null space."
                 )
-        natural = ratio(units.weights > 0, units.weights * fields.spread(units.columns))
+        natural = ratio(scaling.weights > 0, scaling.weights * fields.spread(scaling.columns))
         diagonal = np.zeros_like(natural)
         for pin in self.pins:
             entry, size = total(self.comm, np.array([apply(pin) @ pin, natural @ pin]))

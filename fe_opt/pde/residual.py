@@ -13,12 +13,12 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.assembly.dependency_cache import Watch, Workspace, stamp
-from fe_opt.assembly.differentiable import LinearForm, Parts, ScalarForm, accumulate
+from fe_opt.assembly.dependency_cache import DependencyCache, TrackedArray, versions
+from fe_opt.assembly.differentiable import BlockVector, LinearForm, ScalarForm, accumulate
 from fe_opt.assembly.variables import Layout, Variable, label
-from fe_opt.conditions.dof_constraint import Conditions, Prescription, combine
-from fe_opt.conditions.interpolant import Term
-from fe_opt.conditions.prolongation import Ties
+from fe_opt.conditions.dof_constraint import ConstrainedDofs, DofConstraint, combine
+from fe_opt.conditions.interpolant import WeightedForm
+from fe_opt.conditions.prolongation import Prolongation
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
 
@@ -27,28 +27,28 @@ class Residual:
     """R as a vector in the layout of the states. Every method is collective.
 
     Args:
-        workspace: The one with which the forms were prepared.
+        cache: The one with which the forms were prepared.
         states: The unknowns u.
         forms: F, as one form for each state. With none, all dofs must be prescribed.
-        prescriptions: The conditions; later ones win.
+        dof_constraints: The conditions; later ones win.
     """
 
     def __init__(
         self,
-        workspace: Workspace,
+        cache: DependencyCache,
         states: Sequence[fem.Function],
         forms: Sequence[ufl.Form],
-        prescriptions: Sequence[Prescription],
+        dof_constraints: Sequence[DofConstraint],
     ) -> None:
-        self.workspace = workspace
+        self.cache = cache
         conditions = [
-            combine(workspace, state.function_space, [p for p in prescriptions if p.block == block])
+            combine(cache, state.function_space, [p for p in dof_constraints if p.block == block])
             for block, state in enumerate(states)
         ]
-        self._arrange(Layout(states), [LinearForm(workspace, form) for form in forms], conditions)
-        meshes = [each.space.ufl_domain() for each in prescriptions if each.follows_geometry]
-        self._frozen = [workspace.watch_mesh(mesh) for mesh in meshes]
-        self._frozen_at = stamp(self._frozen)
+        self._arrange(Layout(states), [LinearForm(cache, form) for form in forms], conditions)
+        meshes = [each.space.ufl_domain() for each in dof_constraints if each.follows_geometry]
+        self._frozen = [cache.track_mesh(mesh) for mesh in meshes]
+        self._frozen_at = versions(self._frozen)
         for state in states:
             if self.prescribes_with(state):
                 raise ProblemError(
@@ -56,14 +56,21 @@ class Residual:
                     "for a condition that couples the dofs of one state, a Tie."
                 )
 
-    def _arrange(self, layout: Layout, forms: list[LinearForm], blocks: list[Conditions]) -> None:
+    def _arrange(
+        self, layout: Layout, forms: list[LinearForm], blocks: list[ConstrainedDofs]
+    ) -> None:
         self.layout, self.forms, self._blocks = layout, forms, blocks
         self.free = np.concatenate([each.free for each in blocks])
-        self.ties = Ties(layout.slices, [each.ties for each in blocks])
+        self.ties = Prolongation(layout.slices, [each.ties for each in blocks])
         pairs = list(zip(layout.slices, blocks, strict=True))
         self._data = [(rows, term) for rows, each in pairs for term in each.data]
         self._terms = self._data + [
-            (rows, Term(form, each.free.astype(float), each.ties.expansion if each.ties else None))
+            (
+                rows,
+                WeightedForm(
+                    form, each.free.astype(float), each.ties.expansion if each.ties else None
+                ),
+            )
             for (rows, each), form in zip(pairs, forms, strict=False)
         ]
         self.has_free_dofs = anywhere(layout.comm, self.free.any())
@@ -82,20 +89,20 @@ class Residual:
             term.form.compile(variables, order)
 
     @property
-    def watches(self) -> list[Watch]:
+    def dependencies(self) -> list[TrackedArray]:
         """All on which R depends."""
-        every = [watch for _, term in self._terms for watch in term.form.vector.watches]
+        every = [tracked for _, term in self._terms for tracked in term.form.vector.dependencies]
         return list(dict.fromkeys(every))
 
     def prescribes_with(self, variable: Variable) -> bool:
         """Whether g holds the variable."""
-        watch = self.workspace.watch(variable)
-        return any(watch in term.form.vector.watches for _, term in self._data)
+        tracked = self.cache.track(variable)
+        return any(tracked in term.form.vector.dependencies for _, term in self._data)
 
     def interior(self) -> Array:
         """F on the free dofs, and zero on the others."""
         result = np.concatenate([form.vector.array() for form in self.forms])
-        return np.where(self.free, self.ties.fold(result), 0.0)
+        return np.where(self.free, self.ties.restrict(result), 0.0)
 
     def value(self) -> Array:
         """R."""
@@ -107,7 +114,7 @@ class Residual:
 
     def conditions_transposed(self, adjoint: Array) -> Array:
         """The transpose of `conditions`."""
-        return self.ties.unfold(np.where(self.free, 0.0, adjoint))
+        return self.ties.untie_transposed(np.where(self.free, 0.0, adjoint))
 
     def count_untied(self) -> int:
         """The number of dofs, on all ranks, that are not given in terms of others."""
@@ -116,27 +123,27 @@ class Residual:
 
     def prescribed(self) -> Array:
         """g on the dofs that are not free, and zero on the others."""
-        if stamp(self._frozen) != self._frozen_at:
+        if versions(self._frozen) != self._frozen_at:
             raise ProblemError(
                 "The mesh has moved, and the weights of a Tie hold its geometry. Make the PDE anew."
             )
         result = np.zeros(self.layout.size)
         for rows, term in self._data:
-            result[rows] -= term.spread(term.form.vector.array())
+            result[rows] -= term.scatter(term.form.vector.array())
         return result
 
-    def apply(self, direction: Parts) -> Array:
+    def apply(self, direction: BlockVector) -> Array:
         """Σ ∂R/∂x · δx over the variables x of `direction`."""
         result = np.zeros(self.layout.size)
         for rows, term in self._terms:
             for variable, step in direction.items():
                 if jacobian := term.form.jacobian(variable):
-                    result[rows] += term.spread(jacobian.apply(step))
+                    result[rows] += term.scatter(jacobian.apply(step))
         return result
 
-    def apply_transposed(self, adjoint: Array, variables: Iterable[Variable]) -> Parts:
+    def apply_transposed(self, adjoint: Array, variables: Iterable[Variable]) -> BlockVector:
         """(∂R/∂x)ᵀ · z for each of `variables`."""
-        result: Parts = {}
+        result: BlockVector = {}
         for variable in variables:
             for rows, term in self._terms:
                 if jacobian := term.form.jacobian(variable):
@@ -145,10 +152,10 @@ class Residual:
         return result
 
     def hessian_action(
-        self, adjoint: Array, variables: Sequence[Variable], direction: Parts
-    ) -> Parts:
+        self, adjoint: Array, variables: Sequence[Variable], direction: BlockVector
+    ) -> BlockVector:
         """The Hessian of z·R applied to `direction`. Here `variables` may include the states."""
-        result: Parts = {}
+        result: BlockVector = {}
         for form in self.weighted_forms(adjoint, [*variables, *direction]):
             accumulate(result, form.hessian_action(variables, direction))
         return result
@@ -169,7 +176,7 @@ class Residual:
             block = next(i for i, each in enumerate(self.layout.slices) if each is rows)
             jacobian = term.form.jacobian(variable)
             for factor, part in jacobian.parts() if jacobian else ():
-                yield block, variable, term.spread_matrix(part.mat, factor)
+                yield block, variable, term.scatter_matrix(part.mat, factor)
 
     def degree_in(self, variables: Sequence[Variable]) -> float:
         """The polynomial degree of R, jointly in `variables`."""

@@ -15,9 +15,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fe_opt import shortcuts
-from fe_opt.assembly.assembled import Vector
-from fe_opt.assembly.dependency_cache import Watch
-from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.assembled import AssembledVector
+from fe_opt.assembly.dependency_cache import TrackedArray
+from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.sparse import Concatenation, at_columns, empty_matrix, entries_of
 from fe_opt.assembly.variables import Layout
 from fe_opt.parallel import Array, Flags, Indices
@@ -39,7 +39,9 @@ class AssembledOperator:
             for column, state in enumerate(self._layout.variables)
             if (block := form.jacobian(state))
         ]
-        self.watches: list[Watch] = [w for *_, block in self._blocks for w in block.watches]
+        self.dependencies: list[TrackedArray] = [
+            w for *_, block in self._blocks for w in block.dependencies
+        ]
 
     def compile(self) -> None:
         """Compile now, rather than at first use."""
@@ -49,23 +51,23 @@ class AssembledOperator:
     def apply(self, x: Array) -> Array:
         """A·x, with no regard to Dirichlet conditions."""
         result, slices = np.zeros_like(x), self._layout.slices
-        x = self._ties.expand(x)
+        x = self._ties.prolong(x)
         for row, column, block in self._blocks:
             result[slices[row]] += block.apply(x[slices[column]])
-        return self._ties.fold(result)
+        return self._ties.restrict(result)
 
     def apply_transposed(self, y: Array) -> Array:
         """Aᵀ·y, with no regard to Dirichlet conditions."""
         result, slices = np.zeros_like(y), self._layout.slices
-        y = self._ties.expand(y)
+        y = self._ties.prolong(y)
         for row, column, block in self._blocks:
             result[slices[column]] += block.apply_transposed(y[slices[row]])
-        return self._ties.fold(result)
+        return self._ties.restrict(result)
 
     def constrained(self, diagonal: Array, recycled: PETSc.Mat | None) -> PETSc.Mat:
         """The solvers' matrix. It is `recycled` if that fits, so that its analysis is reused."""
         parts = [
-            (i, j, factor, self._ties.sandwich(i, j, part.mat))
+            (i, j, factor, self._ties.ptap(i, j, part.mat))
             for i, j, block in self._blocks
             for factor, part in block.parts()
         ]
@@ -120,21 +122,23 @@ class MatrixFreeOperator:
     """A as kernels for its action, its transposed action and its diagonal."""
 
     def __init__(self, residual: Residual) -> None:
-        self._residual, workspace, states = residual, residual.workspace, residual.layout.variables
-        workspace.is_matrix_free = True
+        self._residual, cache, states = residual, residual.cache, residual.layout.variables
+        cache.is_matrix_free = True
         self._direction = Layout([fem.Function(state.function_space) for state in states])
         self._actions = [
-            (rows, Vector(workspace, action))
+            (rows, AssembledVector(cache, action))
             for rows, form in zip(residual.layout.slices, residual.forms, strict=True)
             for state, step in zip(states, self._direction.variables, strict=True)
             if not is_zero(action := differentiate(form.form, state, step))
         ]
-        steps = [workspace.watch(step) for step in self._direction.variables]
-        self.watches = [w for _, action in self._actions for w in action.watches if w not in steps]
-        options = {**workspace.form_compiler_options, "part": "diagonal"}
-        diagonal_only = replace(workspace.fork(), form_compiler_options=options)
+        steps = [cache.track(step) for step in self._direction.variables]
+        self.dependencies = [
+            w for _, action in self._actions for w in action.dependencies if w not in steps
+        ]
+        options = {**cache.form_compiler_options, "part": "diagonal"}
+        diagonal_only = replace(cache.fork(), form_compiler_options=options)
         self._diagonals = {
-            state: Vector(diagonal_only, _within_fields(block.form, state.function_space))
+            state: AssembledVector(diagonal_only, _within_fields(block.form, state.function_space))
             for state, form in zip(states, residual.forms, strict=True)
             if (block := form.jacobian(state))
         }
@@ -147,20 +151,20 @@ class MatrixFreeOperator:
 
     def apply(self, x: Array) -> Array:
         """A·x, with no regard to Dirichlet conditions."""
-        self._residual.workspace.assign(self._direction.split(self._residual.ties.expand(x)))
+        self._residual.cache.assign(self._direction.split(self._residual.ties.prolong(x)))
         result = np.zeros_like(x)
         for rows, action in self._actions:
             result[rows] += action.array()
-        return self._residual.ties.fold(result)
+        return self._residual.ties.restrict(result)
 
     def apply_transposed(self, y: Array) -> Array:
         """Aᵀ·y, with no regard to Dirichlet conditions."""
         layout, ties = self._residual.layout, self._residual.ties
-        y = ties.expand(y)
-        result: Parts = {}
+        y = ties.prolong(y)
+        result: BlockVector = {}
         for rows, form in zip(layout.slices, self._residual.forms, strict=True):
             accumulate(result, form.weighted(y[rows]).gradient(layout.variables))
-        return ties.fold(layout.join(result))
+        return ties.restrict(layout.join(result))
 
     def constrained(self, diagonal: Array, recycled: PETSc.Mat | None) -> PETSc.Mat:
         """The solvers' matrix, as a shell that follows the state."""

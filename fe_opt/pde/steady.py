@@ -11,7 +11,7 @@ from fe_opt.conditions.condition import Condition
 from fe_opt.errors import ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array
-from fe_opt.pde.base import Chain, Model
+from fe_opt.pde.base import BasePDE, PDEStage
 from fe_opt.pde.block_triangular import solver_for
 from fe_opt.pde.equation_solver import SolverOptions
 from fe_opt.pde.load_stepping import LoadStepping
@@ -20,7 +20,7 @@ from fe_opt.pde.statement import listed_forms, residual_blocks
 from fe_opt.solvers.options import user_options
 
 
-class _SteadyChain(Chain):
+class SteadyStage(PDEStage):
     stepping: LoadStepping | None = None
 
     def is_plain_and_steady(self) -> bool:
@@ -41,16 +41,16 @@ class _SteadyChain(Chain):
         self.solve_and_report()
         return self.layout.read()
 
-    def remember(self) -> Any:
-        return super().remember(), self.stepping and self.stepping.reached
+    def snapshot(self) -> Any:
+        return super().snapshot(), self.stepping and self.stepping.reached
 
-    def recall(self, memory: Any) -> None:
-        super().recall(memory[0])
+    def restore(self, memory: Any) -> None:
+        super().restore(memory[0])
         if self.stepping:
             self.stepping.reached = memory[1]
 
 
-class PDE(Model):
+class PDE(BasePDE):
     """The problem F(u; v) = 0 for all test functions v. Every call is collective.
 
     Nothing is compiled until the first solve. A linear problem is recognised, and its matrix is
@@ -79,7 +79,7 @@ class PDE(Model):
         ProblemError: The statement is faulty.
     """
 
-    _chain: _SteadyChain
+    _stage: SteadyStage
 
     @interruptible
     def __init__(
@@ -97,16 +97,16 @@ class PDE(Model):
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._chain = chain = _SteadyChain(u, entity_maps, form_compiler_options, jit_options)
-        chain.forms = listed_forms(F, self.states)
-        forms = residual_blocks(chain.forms, self.states)
-        residual = chain.residual(forms, chain.prescriptions(bcs))
-        chain.options = options = SolverOptions(
-            petsc_options, adjoint_petsc_options, nullspace, jacobian, chain.counts
+        self._stage = stage = SteadyStage(u, entity_maps, form_compiler_options, jit_options)
+        stage.forms = listed_forms(F, self.states)
+        forms = residual_blocks(stage.forms, self.states)
+        residual = stage.residual(forms, stage.dof_constraints(bcs))
+        stage.options = options = SolverOptions(
+            petsc_options, adjoint_petsc_options, nullspace, jacobian, stage.counts
         )
-        chain.equations.append(solver_for(residual, options))
+        stage.equations.append(solver_for(residual, options))
         if loads := (loads if isinstance(loads, list | tuple) else [loads]):
-            chain.stepping = LoadStepping(chain.equations[0], loads)
+            stage.stepping = LoadStepping(stage.equations[0], loads)
 
     @interruptible
     def solve(self) -> SolveReport:
@@ -115,5 +115,5 @@ class PDE(Model):
         Raises:
             ConvergenceError: The solve failed. The states are as they were.
         """
-        self._chain.workspace.refresh()
-        return self._chain.solve_and_report()
+        self._stage.cache.refresh()
+        return self._stage.solve_and_report()

@@ -40,10 +40,10 @@ class ControlValue(OverloadedType):
         return self._holding(self._owned + other._owned)
 
     def _holding(self, owned: Array) -> Self:
-        twin = copy.copy(self)
-        twin.clear_block_variable()
-        twin._owned, twin._partials = np.array(owned, dtype=float), None
-        return twin
+        other = copy.copy(self)
+        other.clear_block_variable()
+        other._owned, other._partials = np.array(owned, dtype=float), None
+        return other
 
     def _embedded(self) -> Array:
         whole = np.zeros(self._reduced._space.size)
@@ -91,7 +91,7 @@ class ControlValue(OverloadedType):
     def _ad_convert_riesz(self, dual: Self, riesz_map: Any = None) -> Self:
         if riesz_map is not None:
             raise ProblemError("Leave `riesz_map` out: it is the `inner` of fe_opt's Control.")
-        self._reduced._simulation.workspace.refresh()
+        self._reduced._simulation.cache.refresh()
         gradient = self._holding(self._reduced._metric.riesz(dual._embedded())[self._block.slice])
         gradient._partials = dual._owned
         return gradient

@@ -8,7 +8,7 @@ from pyadjoint.tape import set_working_tape
 from fe_opt.controls.bounds import read_bounds
 from fe_opt.pyadjoint.block import CostBlock
 from fe_opt.pyadjoint.control_value import ControlValue, require_reduced
-from fe_opt.pyadjoint.tape_inputs import Port
+from fe_opt.pyadjoint.tape_inputs import TapeInput
 from fe_opt.reduced import reduced_functional
 
 
@@ -27,21 +27,24 @@ class ReducedFunctional(pyadjoint.ReducedFunctional):
     def __init__(self, reduced: reduced_functional.ReducedFunctional) -> None:
         require_reduced(reduced)
         space, tape = reduced._space, pyadjoint.Tape()
-        ports = [Port(space, b, ControlValue(reduced, b.variable)) for b in space.blocks]
+        tape_inputs = [TapeInput(space, b, ControlValue(reduced, b.variable)) for b in space.blocks]
         if pyadjoint.get_working_tape() is None:  # pyadjoint's SciPy driver counts on one
             set_working_tape(pyadjoint.Tape())
         was_recording = pyadjoint.annotate_tape()
         pyadjoint.continue_annotation()
         try:
             with set_working_tape(tape):
-                cost = CostBlock(reduced, ports).evaluate()
+                cost = CostBlock(reduced, tape_inputs).evaluate()
         finally:
             if not was_recording:
                 pyadjoint.pause_annotation()
-        controls = [pyadjoint.Control(port.taped) for port in ports]
+        controls = [pyadjoint.Control(tape_input.taped) for tape_input in tape_inputs]
         super().__init__(cost, controls if len(controls) > 1 else controls[0], tape=tape)
         self.lower, self.upper = (
-            [port.taped._holding(bounds[port.block.slice]) for port in ports]
+            [
+                tape_input.taped._holding(bounds[tape_input.block.slice])
+                for tape_input in tape_inputs
+            ]
             for bounds in read_bounds(space)
         )
 

@@ -10,18 +10,18 @@ from dolfinx import fem
 from pyadjoint import AdjFloat, OverloadedType
 
 from fe_opt.assembly.variables import label
-from fe_opt.controls.variable_space import Block, ControlSpace, has_same_dofs
+from fe_opt.controls.variable_space import ControlBlock, ControlSpace, has_same_dofs
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
 from fe_opt.pyadjoint.control_value import ControlValue
 
 
 @dataclass(frozen=True)
-class Port:
+class TapeInput:
     """A taped object that feeds a control, or with an `index` one entry of a Constant."""
 
     space: ControlSpace
-    block: Block
+    block: ControlBlock
     taped: Any
     index: int | None = None
 
@@ -48,15 +48,15 @@ class Port:
         return vector
 
 
-def ports_of(space: ControlSpace, block: Block, given: Any) -> list[Port]:
-    """The ports through which `given` feeds a control. Collective."""
+def tape_inputs_of(space: ControlSpace, block: ControlBlock, given: Any) -> list[TapeInput]:
+    """The inputs through which `given` feeds a control. Collective."""
     name = label(block.variable)
     if isinstance(given, ControlValue):
         other = given._block
         is_alike = other.space.ufl_element() == block.space.ufl_element()
         if not is_alike or anywhere(space.comm, other.shape != block.shape):
             raise ProblemError(f"The ControlValue for {name} is that of another kind of control.")
-        return [Port(space, block, given)]
+        return [TapeInput(space, block, given)]
     if isinstance(block.variable, fem.Constant):
         entries = _flattened(given)
         size = math.prod(block.user_shape)
@@ -65,12 +65,12 @@ def ports_of(space: ControlSpace, block: Block, given: Any) -> list[Port]:
                 f"The input for {name} is a ControlValue, or AdjFloats and numbers, {size} in all."
             )
         taped = [e if isinstance(e, AdjFloat) else AdjFloat(e) for e in entries]
-        return [Port(space, block, entry, index) for index, entry in enumerate(taped)]
+        return [TapeInput(space, block, entry, index) for index, entry in enumerate(taped)]
     is_taped = isinstance(given, fem.Function) and isinstance(given, OverloadedType)
     if block.per_step or not is_taped or not has_same_dofs(given, block.space):
         more = "" if block.per_step else ", or a taped Function in its space"
         raise ProblemError(f"The input for {name} is a ControlValue{more}.")
-    return [Port(space, block, given)]
+    return [TapeInput(space, block, given)]
 
 
 def _flattened(given: Any) -> list[Any]:

@@ -6,27 +6,27 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import EntityMap
 
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.variables import comm_of
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional
-from fe_opt.functionals.instantaneous import Instant
-from fe_opt.functionals.outer import Outer
-from fe_opt.interrupts import heed_signals, interruptible
-from fe_opt.pde.base import Model
+from fe_opt.functionals.instantaneous import InstantaneousFunctional
+from fe_opt.functionals.outer import OuterFunction
+from fe_opt.interrupts import check_signals, interruptible
+from fe_opt.pde.base import BasePDE
 from fe_opt.reduced.cost import as_cost
 from fe_opt.reduced.reduced_functional import ReducedFunctional
-from fe_opt.reduced.simulation import Progress, Simulation
+from fe_opt.reduced.simulation import Simulation, SweepPosition
 from fe_opt.symbolic.derivatives import space_of
 from fe_opt.symbolic.structure import inputs
-from fe_opt.transient.storage import Recent
+from fe_opt.transient.storage import ForwardOnly
 
 
 @interruptible
 def evaluate(
     f: Any,
     *,
-    along: Model | ReducedFunctional | None = None,
+    along: BasePDE | ReducedFunctional | None = None,
     entity_maps: Sequence[EntityMap] | None = None,
 ) -> float:
     """The value of a functional or form for the present values of all in it. Collective.
@@ -45,14 +45,14 @@ def evaluate(
         return evaluate_along([functional], along, entity_maps or ())[0]
     expression = functional._expression
     if not inputs(expression):
-        return Outer(expression, ()).value(np.zeros(0))
+        return OuterFunction(expression, ()).value(np.zeros(0))
     if functional._evaluator is None or entity_maps:
-        workspace = Workspace(comm_of(space_of(inputs(expression)[0])), entity_maps or ())
-        functional._evaluator = (workspace, Instant(workspace, expression))
-    workspace, instant = functional._evaluator
-    workspace.refresh()
-    value = instant.value()
-    heed_signals(workspace.comm)
+        cache = DependencyCache(comm_of(space_of(inputs(expression)[0])), entity_maps or ())
+        functional._evaluator = (cache, InstantaneousFunctional(cache, expression))
+    cache, summand = functional._evaluator
+    cache.refresh()
+    value = summand.value()
+    check_signals(cache.comm)
     return value
 
 
@@ -62,21 +62,21 @@ def evaluate_along(
     entity_maps: Sequence[EntityMap] = (),
     *,
     at_each_time: Callable[[], None] | None = None,
-    progress: Progress | None = None,
+    progress: SweepPosition | None = None,
 ) -> list[float]:
     """The values of several functionals of a trajectory, from one pass along it."""
-    progress = progress or Progress()
+    progress = progress or SweepPosition()
     if isinstance(along, ReducedFunctional):
         if entity_maps:
             raise ProblemError("Give the entity_maps to the ReducedFunctional instead.")
         simulation = along._simulation
-        simulation.workspace.refresh()
-    elif isinstance(along, Model):
-        simulation = Simulation(along._chain, [], entity_maps)
-        simulation.trajectory = Recent(along._chain.levels, progress.level, progress.state)
+        simulation.cache.refresh()
+    elif isinstance(along, BasePDE):
+        simulation = Simulation(along._stage, [], entity_maps)
+        simulation.trajectory = ForwardOnly(along._stage.levels, progress.level, progress.state)
     else:
         raise ProblemError(f"`along` is a PDE or ReducedFunctional, not a {type(along).__name__}.")
-    with simulation.workspace.scope():
+    with simulation.cache.scope():
         costs = [as_cost(simulation, functional) for functional in functionals]
         simulation.update([each for cost in costs for each in cost.sums], at_each_time, progress)
         return [cost.outer.value(cost.totals()) for cost in costs]

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fe_opt.assembly.dependency_cache import Stamp, stamp
-from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.dependency_cache import Versions, versions
+from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, dot, norm
 from fe_opt.pde.fixed_point import FixedPointMap, Pullback
@@ -38,20 +38,20 @@ class FixedPointSweeps(Sweeps):
         if not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) < math.inf):
             raise ProblemError(f"tolerance must be a positive number, not {tolerance!r}.")
         self._kind, self._tolerance = kind, float(tolerance)
-        self._layout, self._instant = self._chain.layout, cost.sums[0].instant
-        self._chain.require_regular_and_steady(f"The adjoint {kind!r}")
-        self._map = FixedPointMap(self._chain.whole_equation(), self._layout.read(), is_frozen)
+        self._layout, self._summand = self._stage.layout, cost.sums[0].summand
+        self._stage.require_regular_and_steady(f"The adjoint {kind!r}")
+        self._map = FixedPointMap(self._stage.whole_equation(), self._layout.read(), is_frozen)
         self.history: dict[str, list[float]] = {"state": [], "adjoint": []}
         self._path: list[tuple[Array, Array]] = []
-        self._solved_for: Stamp | None = None
+        self._solved_for: Versions | None = None
         simulation.solve_level = lambda *_: self._solve()
 
     def value(self) -> float:
-        # Unlike a converged state, the path to this one cannot be restored from a memento.
-        if stamp(self.cost.watches) != self._solved_for:
+        # Unlike a converged state, the path to this one cannot be restored from a snapshot.
+        if versions(self.cost.dependencies) != self._solved_for:
             self.simulation.forget()
         value = super().value()
-        self._solved_for = stamp(self.cost.watches)
+        self._solved_for = versions(self.cost.dependencies)
         return value
 
     def defect_measure(self) -> Callable[[], float]:
@@ -64,16 +64,16 @@ class FixedPointSweeps(Sweeps):
             self._derivative = None
             method = getattr(self, "_" + self._kind.replace("-", "_"))
             with self.simulation.sweeping():
-                parts = self._instant.gradient()
+                parts = self._summand.gradient()
                 source = self._layout.join(parts)
                 through_state, multiplier = method(self._layout.read(), source)
             self._adjoints[0] = -multiplier
             result = np.zeros(self._controls.size)
             self._controls.add(result, None, accumulate(parts, through_state))
-            self._chain.counts["gradients"] += 1
+            self._stage.counts["gradients"] += 1
             # Visiting earlier iterates has changed the state's version, but not its value.
             self.simulation.mark_solved(self.cost.sums)
-            self._solved_for = stamp(self.cost.watches)
+            self._solved_for = versions(self.cost.dependencies)
             self._derivative = (self._solved_for, self._checked(result, "gradient"))
         return self._derivative[1]
 
@@ -87,15 +87,15 @@ class FixedPointSweeps(Sweeps):
         while not (self._note("state", self._map.residual(y)) and is_settled):
             correction = self._map.correction(y)
             is_settled = self._kind != "piggy-back" or self._update_dual(
-                y, correction, self._layout.join(self._instant.gradient())
+                y, correction, self._layout.join(self._summand.gradient())
             )
             if self._kind == "two-phase":
                 self._path.append((y, correction))
             y = y - correction
-            self._chain.counts["nonlinear_iterations"] += 1
+            self._stage.counts["nonlinear_iterations"] += 1
         return y
 
-    def _reverse_accumulation(self, y: Array, source: Array) -> tuple[Parts, Array]:
+    def _reverse_accumulation(self, y: Array, source: Array) -> tuple[BlockVector, Array]:
         correction, self._dual = self._map.correction(y), np.zeros_like(y)
         self.history["adjoint"] = []
         while not self._update_dual(y, correction, source):
@@ -103,13 +103,13 @@ class FixedPointSweeps(Sweeps):
         last = self._pull_back(y, correction, self._dual)
         return last.controls, last.multiplier
 
-    def _piggy_back(self, y: Array, _: Array) -> tuple[Parts, Array]:
+    def _piggy_back(self, y: Array, _: Array) -> tuple[BlockVector, Array]:
         last = self._pull_back(y, self._map.correction(y), self._dual)
         return last.controls, last.multiplier
 
-    def _two_phase(self, _: Array, source: Array) -> tuple[Parts, Array]:
+    def _two_phase(self, _: Array, source: Array) -> tuple[BlockVector, Array]:
         """The exact derivative of the iterations that were made."""
-        total: Parts = {}
+        total: BlockVector = {}
         dual, multiplier = source, np.zeros_like(source)
         self.history["adjoint"] = [norm(self._layout.comm, dual)]
         for iterate, correction in reversed(self._path):
@@ -119,7 +119,7 @@ class FixedPointSweeps(Sweeps):
             self.history["adjoint"].append(norm(self._layout.comm, dual))
         return total, multiplier
 
-    def _exact_dual(self, y: Array, source: Array) -> tuple[Parts, Array]:
+    def _exact_dual(self, y: Array, source: Array) -> tuple[BlockVector, Array]:
         """Solve R_yᵀ·μ = J_y by the transposed iteration, with no derivative of P."""
         multiplier, defect = np.zeros_like(y), source
         self.history["adjoint"] = [norm(self._layout.comm, defect)]

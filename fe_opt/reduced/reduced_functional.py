@@ -17,7 +17,7 @@ from fe_opt.errors import ProblemError, unknown
 from fe_opt.functionals.functional import Functional
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import dot
-from fe_opt.pde.base import Model
+from fe_opt.pde.base import BasePDE
 from fe_opt.reduced.cost import as_cost
 from fe_opt.reduced.fixed_point_sweeps import FIXED_POINT_ADJOINTS, FixedPointSweeps
 from fe_opt.reduced.simulation import Simulation
@@ -57,7 +57,7 @@ class ReducedFunctional:
     def __init__(
         self,
         J: Any,
-        pde: Model,
+        pde: BasePDE,
         controls: Controllable | Sequence[Controllable],
         *,
         adjoint: str = "direct",
@@ -65,7 +65,7 @@ class ReducedFunctional:
         frozen_jacobian: bool = False,
         entity_maps: Sequence[EntityMap] | None = None,
     ) -> None:
-        if not isinstance(pde, Model):
+        if not isinstance(pde, BasePDE):
             raise ProblemError(
                 f"ReducedFunctional takes the cost, then a PDE; it got a {type(pde).__name__}."
             )
@@ -74,7 +74,7 @@ class ReducedFunctional:
         if adjoint == "direct" and (tolerance is not None or frozen_jacobian):
             raise ProblemError("tolerance and frozen_jacobian are for the fixed-point adjoints.")
         self._pde, self._functional = pde, Functional(J)
-        self._simulation = simulation = Simulation(pde._chain, controls, entity_maps or ())
+        self._simulation = simulation = Simulation(pde._stage, controls, entity_maps or ())
         self._space = simulation.controls
         if not self._space.controls:
             raise ProblemError("There are no controls.")
@@ -92,7 +92,7 @@ class ReducedFunctional:
         read_bounds(self._space)
 
     @property
-    def pde(self) -> Model:
+    def pde(self) -> BasePDE:
         """The PDE."""
         return self._pde
 
@@ -109,7 +109,7 @@ class ReducedFunctional:
     @property
     def counts(self) -> dict[str, int]:
         """The PDE's `counts`, with the numbers of `gradients` and `hessian_actions` through it."""
-        work = self._simulation.chain.counts
+        work = self._simulation.stage.counts
         return self._pde.counts | {name: work[name] for name in ("gradients", "hessian_actions")}
 
     @property
@@ -126,25 +126,25 @@ class ReducedFunctional:
         Raises:
             ConvergenceError: The state solve failed, or the cost is not finite.
         """
-        self._simulation.workspace.refresh()
+        self._simulation.cache.refresh()
         return self._sweeps.value()
 
     @interruptible
     def gradient(self) -> dict[Any, Any]:
         """The Riesz representative g of the derivative: (g, δq) = Ĵ′(q)·δq in each `inner`."""
-        self._simulation.workspace.refresh()
+        self._simulation.cache.refresh()
         return self._space.to_user(self._metric.riesz(self._sweeps.derivative()))
 
     @interruptible
     def derivative(self, direction: Mapping[Any, Any]) -> float:
         """The number Ĵ′(q)·δq."""
-        self._simulation.workspace.refresh()
+        self._simulation.cache.refresh()
         return dot(self.comm, self._space.from_user(direction), self._sweeps.derivative())
 
     @interruptible
     def hessian(self, direction: Mapping[Any, Any]) -> dict[Any, Any]:
         """The Riesz representative of Ĵ″(q)·δq."""
-        self._simulation.workspace.refresh()
+        self._simulation.cache.refresh()
         action = self._sweeps.hessian_action(self._space.from_user(direction))
         return self._space.to_user(self._metric.riesz(action))
 
@@ -154,14 +154,14 @@ class ReducedFunctional:
 
         It vanishes where Dirichlet conditions hold.
         """
-        chain = self._simulation.chain
-        if chain.timeline is not None:
+        stage = self._simulation.stage
+        if stage.timeline is not None:
             raise ProblemError("Only the adjoint of a steady PDE is available as a Function.")
-        self._simulation.workspace.refresh()
-        residual = chain.equations[0].residual
-        values = residual.ties.expand(np.where(residual.free, -self._sweeps.adjoint(), 0.0))
+        self._simulation.cache.refresh()
+        residual = stage.equations[0].residual
+        values = residual.ties.prolong(np.where(residual.free, -self._sweeps.adjoint(), 0.0))
         result = {}
-        for state, owned in chain.layout.split(values).items():
+        for state, owned in stage.layout.split(values).items():
             result[state] = function = fem.Function(state.function_space, name="adjoint")
             function.x.array[: len(owned)] = owned
             function.x.scatter_forward()
@@ -173,17 +173,17 @@ class ReducedFunctional:
 
         Nothing in the problem may be changed or solved until the loop ends.
         """
-        if self._simulation.chain.timeline is None:
+        if self._simulation.stage.timeline is None:
             raise ProblemError("The PDE is steady, and has no steps.")
-        self._simulation.workspace.refresh()
+        self._simulation.cache.refresh()
         times = map(self._simulation.time_of, self._simulation.visit())
         return (time for time in times if time is not None)
 
     def _check_controls_appear(self) -> None:
-        used = [w for each in self._simulation.chain.equations for w in each.watches]
-        used += [w for each in self._sweeps.cost.sums for w in each.instant.watches]
+        used = [w for each in self._simulation.stage.equations for w in each.dependencies]
+        used += [w for each in self._sweeps.cost.sums for w in each.summand.dependencies]
         for variable in self._space.variables:
-            if self._simulation.workspace.watch(variable) not in used:
+            if self._simulation.cache.track(variable) not in used:
                 raise ProblemError(
                     f"A control, {label(variable)}, appears nowhere in the residual, the "
                     "conditions or the cost. Was a copy of it used, or its float value?"

@@ -1,19 +1,19 @@
-"""Sums of a functional over the levels of a chain."""
+"""Sums of a functional over the levels of a stage."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fe_opt.assembly.dependency_cache import Stamp, Watch
+from fe_opt.assembly.dependency_cache import TrackedArray, Versions
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.in_time import Series
-from fe_opt.functionals.instantaneous import Instant
+from fe_opt.functionals.in_time import SampledData
+from fe_opt.functionals.instantaneous import InstantaneousFunctional
 from fe_opt.parallel import Array
 from fe_opt.pde.timeline import Timeline
 
 
-class Schedule:
+class TimeQuadrature:
     """When a functional is taken, and with what weight. This one is once, at level 0."""
 
     def weights(self, level: int) -> list[tuple[int | None, float]]:
@@ -25,7 +25,7 @@ class Schedule:
         return 0
 
 
-class AtTimes(Schedule):
+class AtTimes(TimeQuadrature):
     """With weight one at some of the time points."""
 
     def __init__(self, timeline: Timeline, times: Array) -> None:
@@ -41,7 +41,7 @@ class AtTimes(Schedule):
         return self._rows[level]
 
 
-class OverTime(Schedule):
+class OverTime(TimeQuadrature):
     """With the scheme's weights: a level ends one substep and starts the next."""
 
     def __init__(self, timeline: Timeline, tells_steps_apart: bool) -> None:
@@ -60,7 +60,7 @@ class OverTime(Schedule):
         return [(step, weight) for step, weight in pairs if weight]
 
 
-class OverSteps(Schedule):
+class OverSteps(TimeQuadrature):
     """With the length of the substep that a level ends: exact for a mean over that substep."""
 
     def __init__(self, timeline: Timeline) -> None:
@@ -71,16 +71,16 @@ class OverSteps(Schedule):
 
 
 @dataclass(eq=False)
-class Sum:
-    """Σ w·g(uₙ, q) over levels, with the `total` as it was for `stamp` of `watches`.
+class LevelSum:
+    """Σ w·g(uₙ, q) over levels, with the `total` as it was for `versions` of `dependencies`.
 
-    If that is not finite, it became so at the level `spoilt_at`.
+    If that is not finite, it became so at the level `first_nonfinite_level`.
     """
 
-    instant: Instant
-    schedule: Schedule
-    series: Sequence[Series]
-    watches: list[Watch]
+    summand: InstantaneousFunctional
+    quadrature: TimeQuadrature
+    series: Sequence[SampledData]
+    dependencies: list[TrackedArray]
     total: float = 0.0
-    stamp: Stamp | None = None
-    spoilt_at: int | None = None
+    versions: Versions | None = None
+    first_nonfinite_level: int | None = None

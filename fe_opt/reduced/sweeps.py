@@ -1,4 +1,4 @@
-"""The derivative engine: adjoint, tangent and second-order adjoint sweeps along a chain.
+"""The derivative engine: adjoint, tangent and second-order adjoint sweeps along a stage.
 
 With the Lagrangian L = J + Σₙ zₙ·Rₙ(uₙ; uₙ₋₁, q), and Kₙ = ∂Rₙ/∂uₙ:
 
@@ -11,13 +11,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fe_opt.assembly.dependency_cache import Stamp, blame, stamp
-from fe_opt.assembly.differentiable import Parts, accumulate
+from fe_opt.assembly.dependency_cache import Versions, name_nonfinite, versions
+from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.variables import label
 from fe_opt.errors import ConvergenceError
-from fe_opt.functionals.instantaneous import Instant, local_product
+from fe_opt.functionals.instantaneous import InstantaneousFunctional, local_product
 from fe_opt.parallel import Array, largest, total
-from fe_opt.pde.equation_solver import Equation
+from fe_opt.pde.equation_solver import EquationSolver
 from fe_opt.reduced.cost import Cost
 from fe_opt.reduced.simulation import Simulation
 
@@ -29,12 +29,12 @@ class Sweeps:
 
     def __init__(self, simulation: Simulation, cost: Cost) -> None:
         self.simulation, self.cost = simulation, cost
-        self._chain, self._controls = simulation.chain, simulation.controls
-        self._adjoints = self._chain.trajectory()
-        self._derivative: tuple[Stamp, Array] | None = None
+        self._stage, self._controls = simulation.stage, simulation.controls
+        self._adjoints = self._stage.trajectory()
+        self._derivative: tuple[Versions, Array] | None = None
         self._inputs = [*self._controls.variables, *simulation.previous]
         self._variables = simulation.variables
-        degrees = [each.residual.degree_in(self._variables) for each in self._chain.equations]
+        degrees = [each.residual.degree_in(self._variables) for each in self._stage.equations]
         self._is_affine = max(degrees) <= 1
         self._compiled: set[int] = set()
 
@@ -49,12 +49,17 @@ class Sweeps:
         value = self.cost.outer.value(self.cost.totals())
         if not np.isfinite(value):
             level = min(
-                (s.spoilt_at for s in self.cost.sums if s.spoilt_at is not None), default=None
+                (
+                    s.first_nonfinite_level
+                    for s in self.cost.sums
+                    if s.first_nonfinite_level is not None
+                ),
+                default=None,
             )
             advice = " Look for a root, logarithm or division that is undefined here."
             raise ConvergenceError(
-                f"{self._chain.when(level)}The cost is {value} although the state was solved."
-                + (blame(self._controls.comm, self.cost.watches) or advice)
+                f"{self._stage.when(level)}The cost is {value} although the state was solved."
+                + (name_nonfinite(self._controls.comm, self.cost.dependencies) or advice)
             )
         return value
 
@@ -62,21 +67,24 @@ class Sweeps:
         """J′, which must not be changed."""
         self._prepare(1)
         self.value()
-        if self._derivative is None or self._derivative[0] != stamp(self.cost.watches):
+        if self._derivative is None or self._derivative[0] != versions(self.cost.dependencies):
             self._derivative = None
-            adjoint, slopes = (
+            adjoint, gradient = (
                 _Adjoint(self.simulation),
                 self.cost.outer.gradient(self.cost.totals()),
             )
             with self.simulation.sweeping():
                 visits = self.simulation.trajectory.backward(self.simulation.advance)
-                for level, before, after in self._chain.shown(visits, "adjoint"):
+                for level, before, after in self._stage.with_progress(visits, "adjoint"):
                     equation = self.simulation.load(level, before, after)
-                    z = adjoint.step(level, equation, self._cost_gradient(level, slopes))
+                    z = adjoint.step(level, equation, self._cost_gradient(level, gradient))
                     if self._adjoints.keeps_all:
                         self._adjoints[level] = z
-            self._chain.counts["gradients"] += 1
-            self._derivative = (stamp(self.cost.watches), self._checked(adjoint.result, "gradient"))
+            self._stage.counts["gradients"] += 1
+            self._derivative = (
+                versions(self.cost.dependencies),
+                self._checked(adjoint.result, "gradient"),
+            )
         return self._derivative[1]
 
     def hessian_action(self, direction: Array) -> Array:
@@ -89,38 +97,38 @@ class Sweeps:
         self.value()
         tangent = _Tangent(self.simulation, direction)
         outer, totals = self.cost.outer, self.cost.totals()
-        slopes, changes = outer.gradient(totals), np.zeros(len(totals))
+        gradient, changes = outer.gradient(totals), np.zeros(len(totals))
         first, second = _Adjoint(self.simulation), _Adjoint(self.simulation)
         with self.simulation.sweeping():
-            for level in self._chain.shown(tangent.forward(), "tangent"):
-                for index, instant, step, weight in (
+            for level in self._stage.with_progress(tangent.forward(), "tangent"):
+                for index, summand, step, weight in (
                     self._terms(level) if not outer.is_linear else ()
                 ):
-                    changes[index] += weight * local_product(instant.gradient(), tangent.at(step))
-            bends = np.zeros_like(slopes)
+                    changes[index] += weight * local_product(summand.gradient(), tangent.at(step))
+            hessian_action = np.zeros_like(gradient)
             if not outer.is_linear:
-                bends = outer.hessian_action(totals, total(self._controls.comm, changes))
+                hessian_action = outer.hessian_action(totals, total(self._controls.comm, changes))
 
-            for level, equation in self._chain.shown(tangent.backward(), "second adjoint"):
-                sources = self._cost_gradient(level, bends) + [
+            for level, equation in self._stage.with_progress(tangent.backward(), "second adjoint"):
+                sources = self._cost_gradient(level, hessian_action) + [
                     (
                         step,
                         accumulate(
-                            {}, instant.hessian_action(tangent.at(step)), slopes[index] * weight
+                            {}, summand.hessian_action(tangent.at(step)), gradient[index] * weight
                         ),
                     )
-                    for index, instant, step, weight in self._terms(level)
+                    for index, summand, step, weight in self._terms(level)
                 ]
                 if not is_affine:
                     if self._adjoints.keeps_all:
                         z = self._adjoints[level]
                     else:
-                        z = first.step(level, equation, self._cost_gradient(level, slopes))
-                    step = self._chain.step_of(level)
+                        z = first.step(level, equation, self._cost_gradient(level, gradient))
+                    step = self._stage.step_of(level)
                     along = tangent.at(step)
                     sources.append((step, equation.residual.hessian_action(z, list(along), along)))
                 second.step(level, equation, sources)
-        self._chain.counts["hessian_actions"] += 1
+        self._stage.counts["hessian_actions"] += 1
         return self._checked(second.result, "Hessian")
 
     def adjoint(self) -> Array:
@@ -135,23 +143,25 @@ class Sweeps:
     def _prepare(self, order: int) -> None:
         """Compile ahead of a time loop. A steady problem compiles what it turns out to need."""
         self.simulation.trajectory.require_backward()
-        if self._chain.timeline and order not in self._compiled:
+        if self._stage.timeline and order not in self._compiled:
             for each in self.cost.sums:
-                each.instant.compile(order)
-            for equation in self._chain.equations:
+                each.summand.compile(order)
+            for equation in self._stage.equations:
                 equation.residual.compile(self._inputs if order == 1 else self._variables, order)
             self._compiled.add(order)
 
-    def _terms(self, level: int) -> Iterator[tuple[int, Instant, int | None, float]]:
+    def _terms(
+        self, level: int
+    ) -> Iterator[tuple[int, InstantaneousFunctional, int | None, float]]:
         for index, each in enumerate(self.cost.sums):
             for step, weight in self.simulation.weights(each, level):
-                yield index, each.instant, step, weight
+                yield index, each.summand, step, weight
 
     def _cost_gradient(self, level: int, factors: Array) -> "Sources":
         """The derivative of factors·sums, at one level."""
         return [
-            (step, accumulate({}, instant.gradient(), factors[index] * weight))
-            for index, instant, step, weight in self._terms(level)
+            (step, accumulate({}, summand.gradient(), factors[index] * weight))
+            for index, summand, step, weight in self._terms(level)
             if factors[index] != 0
         ]
 
@@ -171,22 +181,22 @@ class Sweeps:
         return array
 
 
-type Sources = list[tuple[int | None, Parts]]
+type Sources = list[tuple[int | None, BlockVector]]
 
 
 class _Adjoint:
     """A backward sweep: it takes derivatives with respect to states back to the controls."""
 
     def __init__(self, simulation: Simulation) -> None:
-        self._chain, self._controls = simulation.chain, simulation.controls
+        self._stage, self._controls = simulation.stage, simulation.controls
         self.result = np.zeros(self._controls.size)
-        self._carried = np.zeros(self._chain.layout.size)
+        self._carried = np.zeros(self._stage.layout.size)
 
-    def step(self, level: int, equation: Equation, sources: Sources) -> Array:
+    def step(self, level: int, equation: EquationSolver, sources: Sources) -> Array:
         """Take in the sources of a loaded level, each with its step, and return the level's z."""
-        layout, previous, residual = self._chain.layout, self._chain.previous, equation.residual
+        layout, previous, residual = self._stage.layout, self._stage.previous, equation.residual
         load = self._carried + sum(layout.join(parts) for _, parts in sources)
-        step = self._chain.step_of(level)
+        step = self._stage.step_of(level)
         inputs = [*self._controls.parts(self.result, step)]
         inputs += previous.variables if previous and level else ()
         free_only = not any(map(residual.prescribes_with, inputs))
@@ -199,7 +209,7 @@ class _Adjoint:
                     cause = (
                         f"The derivative for {label(state)} holds NaN or infinity. {_NOT_SMOOTH}"
                     )
-            raise ConvergenceError(self._chain.when(level) + cause) from None
+            raise ConvergenceError(self._stage.when(level) + cause) from None
         sources = [*sources, (step, residual.apply_transposed(z, inputs))]
         for own_step, parts in sources:
             self._controls.add(self.result, own_step, parts)
@@ -215,12 +225,12 @@ class _Tangent:
     """
 
     def __init__(self, simulation: Simulation, direction: Array) -> None:
-        self._simulation, self._chain, self._direction = simulation, simulation.chain, direction
+        self._simulation, self._stage, self._direction = simulation, simulation.stage, direction
         self._states = simulation.trajectory
-        self._trajectory = self._chain.trajectory()
-        self._changes: Parts = {}
+        self._trajectory = self._stage.trajectory()
+        self._changes: BlockVector = {}
 
-    def at(self, step: int | None) -> Parts:
+    def at(self, step: int | None) -> BlockVector:
         """δu at the level being visited and the one before, and δq in a step."""
         return self._changes | self._simulation.controls.parts(self._direction, step)
 
@@ -230,7 +240,7 @@ class _Tangent:
             self._note(before, after)
             yield level
 
-    def backward(self) -> Iterator[tuple[int, Equation]]:
+    def backward(self) -> Iterator[tuple[int, EquationSolver]]:
         """Load and visit the levels, last to first."""
         for level, before, after in self._trajectory.backward(self._advance):
             self._note(before, after)
@@ -242,17 +252,17 @@ class _Tangent:
         earlier = self._state(level - 1, before) if level else None
         state = self._states[level] if is_kept else simulation.advance(level, earlier)
         equation = simulation.load(level, earlier, state)
-        inputs = simulation.controls.parts(self._direction, self._chain.step_of(level))
+        inputs = simulation.controls.parts(self._direction, self._stage.step_of(level))
         change = equation.solve_tangent(
             -equation.residual.apply(inputs | self._as_previous(before))
         )
         return change[None] if is_kept else np.stack([change, state])
 
     def _note(self, before: Array | None, after: Array) -> None:
-        self._changes = self._chain.layout.split(after[0]) | self._as_previous(before)
+        self._changes = self._stage.layout.split(after[0]) | self._as_previous(before)
 
-    def _as_previous(self, before: Array | None) -> Parts:
-        previous = self._chain.previous
+    def _as_previous(self, before: Array | None) -> BlockVector:
+        previous = self._stage.previous
         return previous.split(before[0]) if previous and before is not None else {}
 
     def _state(self, level: int, pair: Array | None) -> Array:

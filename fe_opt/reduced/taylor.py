@@ -98,10 +98,10 @@ def taylor_test(
             f"taylor_test takes a ReducedFunctional, not a {type(reduced).__name__}."
         )
     simulation, space = reduced._simulation, reduced._space
-    simulation.workspace.refresh()
-    found = simulation.remember()
+    simulation.cache.refresh()
+    found = simulation.snapshot()
     try:
-        expansion = _Expansion(reduced)
+        expansion = _TaylorExpansion(reduced)
         along = expansion.random(seed) if direction is None else space.from_user(direction)
         if largest(reduced.comm, along) == 0:
             raise ProblemError("The direction of a Taylor test must not be zero.")
@@ -113,56 +113,56 @@ def taylor_test(
             if effect > 1e-14 * total:
                 results.append(replace(result, _subject=name))
     finally:
-        simulation.recall(found)
+        simulation.restore(found)
     # A plain failure says more than an inconclusive test, and one control's more than that of all.
     failed = [result for result in (*results, whole) if not result.passed]
     return min(failed, key=TaylorResult._is_inconclusive, default=whole)
 
 
-class _Expansion:
+class _TaylorExpansion:
     """The cost and its derivatives at the present controls."""
 
     def __init__(self, reduced: ReducedFunctional) -> None:
         self._reduced, self._space, self._comm = reduced, reduced._space, reduced.comm
-        self._value, self._base = reduced.value(), reduced._simulation.remember()
+        self._value, self._base = reduced.value(), reduced._simulation.snapshot()
         self._controls, self._bounds = self._base.controls, read_bounds(self._space)
         derivative = reduced._sweeps.derivative()
         # Through the Riesz map too, so that an error in it or in `gradient` shows as well.
         gradient = self._space.from_user(reduced.gradient())
         self._derivatives = derivative.copy(), reduced._metric.apply(gradient)
         sizes = map(self._space.fields.largest, (derivative, self._controls))
-        self._families = self._space.families(*sizes)
+        self._groups = self._space.groups(*sizes)
 
     def random(self, seed: int) -> Array:
         """A direction that moves each control by about its size."""
-        families, (lower, upper) = self._families, self._bounds
+        groups, (lower, upper) = self._groups, self._bounds
         # Mostly of one sign: noise with zero mean would hardly move a smooth state.
         direction = np.random.default_rng([seed, self._comm.rank]).uniform(-0.25, 1, len(lower))
-        widths = families.largest(np.where(np.isfinite(upper - lower), upper - lower, 0.0))
-        sizes = families.largest(self._controls)
+        widths = groups.largest(np.where(np.isfinite(upper - lower), upper - lower, 0.0))
+        sizes = groups.largest(self._controls)
         sizes = np.where(widths > 0, np.minimum(sizes, widths), sizes)
-        given = families.largest(self._space.fields.spread(self._space.scales()))
+        given = groups.largest(self._space.fields.spread(self._space.scales()))
         sizes = np.where(sizes > 0, sizes, given)
-        for family in np.flatnonzero(sizes == 0):
-            natural = self._natural_length(direction * (families.numbers == family))
-            sizes[family] = min(natural, widths[family] / 4 or math.inf)
-        direction *= families.spread(np.where(sizes < math.inf, sizes, 1.0))
+        for group in np.flatnonzero(sizes == 0):
+            natural = self._natural_length(direction * (groups.numbers == group))
+            sizes[group] = min(natural, widths[group] / 4 or math.inf)
+        direction *= groups.spread(np.where(sizes < math.inf, sizes, 1.0))
         is_better = ~self._fits(direction) & self._fits(-direction)
         return np.where(is_better, -direction, direction)
 
     def parts(self, direction: Array) -> Iterator[tuple[str, Array]]:
         """A direction's part in each control that has a scale of its own, with a name for it."""
-        space, families = self._space, self._families
+        space, groups = self._space, self._groups
         names = [
             f"component {index} of " * (block.fields.count > 1) + label(block.variable)
             for block in space.blocks
             for index in range(block.fields.count)
         ]
-        family_of = space.fields.largest(families.numbers.astype(float))
-        for family in np.flatnonzero(families.largest(direction)):
-            members = [names[field] for field in np.flatnonzero(family_of == family)]
+        group_of = space.fields.largest(groups.numbers.astype(float))
+        for group in np.flatnonzero(groups.largest(direction)):
+            members = [names[field] for field in np.flatnonzero(group_of == group)]
             name = members[0] + " and others of its size" * (len(members) > 1)
-            yield name, direction * (families.numbers == family)
+            yield name, direction * (groups.numbers == group)
 
     def test(self, direction: Array) -> tuple[TaylorResult, float]:
         """The result, and how much the cost is said to change; or seen to, beyond round-off."""
@@ -238,7 +238,7 @@ class _Expansion:
         return (self._bounds[0] <= trial) & (trial <= self._bounds[1])
 
     def _go_to(self, controls: Array) -> None:
-        self._reduced._simulation.recall(self._base)
+        self._reduced._simulation.restore(self._base)
         self._space.write(controls)
 
 

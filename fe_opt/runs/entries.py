@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import Functional, atoms
-from fe_opt.functionals.in_time import TimeAtom
+from fe_opt.functionals.functional import Functional, placeholders
+from fe_opt.functionals.in_time import TimePlaceholder
 from fe_opt.reduced.evaluate import evaluate
 
 type Value = float | list[Any]
@@ -44,7 +44,7 @@ def is_function(entry: Any) -> bool:
 def needs_trajectory(entry: Any) -> bool:
     """Whether it holds an `at_time` or a `time_integral`."""
     return isinstance(entry, Functional) and any(
-        isinstance(atom, TimeAtom) for atom in atoms(entry._expression)
+        isinstance(placeholder, TimePlaceholder) for placeholder in placeholders(entry._expression)
     )
 
 

@@ -12,47 +12,48 @@ from dolfinx import fem
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.variables import label, owned_size, storage
 from fe_opt.files.archive import Archive, Rows
-from fe_opt.functionals.functional import FormAtom, atoms
-from fe_opt.functionals.in_time import TimeAtom
+from fe_opt.functionals.functional import FormPlaceholder, placeholders
+from fe_opt.functionals.in_time import TimePlaceholder
 from fe_opt.symbolic.structure import Symbolic, expressions, inputs
-from fe_opt.transient.stage import TimeChain
+from fe_opt.transient.stage import TransientStage
 
 # Data may themselves have been computed, by another number of ranks.
 _NUMBERS, _FIELDS = 1e-10, 1e-6
 
 
 class Fingerprint:
-    """The times, terms and present data of a chain and of what it `reports`. Collective.
+    """The times, terms and present data of a stage and of what it `reports`. Collective.
 
     Attributes:
         facts: For the JSON of an archive.
         entries: For its arrays.
     """
 
-    def __init__(self, chain: TimeChain, reports: Iterable[classes.Expr]) -> None:
-        parts = [*chain.statement, *(part for each in reports for part in _unfolded(each))]
+    def __init__(self, stage: TransientStage, reports: Iterable[classes.Expr]) -> None:
+        parts = [*stage.statement, *(part for each in reports for part in _unfolded(each))]
         nodes = [node for p in parts for e in expressions(p) for node in unique_pre_traversal(e)]
         terms = Counter(type(node).__name__ for node in nodes if node.ufl_operands)
         terms.update(_measure(i) for p in parts if isinstance(p, ufl.Form) for i in p.integrals())
         literals = [o for n in nodes for o in n.ufl_operands if isinstance(o, classes.RealValue)]
         literals += [part for part in parts if isinstance(part, classes.RealValue)]
-        driven = {id(storage(watch.owner)) for watch in chain.driven}
+        overwritten = {id(storage(tracked.owner)) for tracked in stage.overwritten}
         data = [
             each
             for each in dict.fromkeys(each for part in parts for each in inputs(part))
-            if isinstance(each, fem.Function | fem.Constant) and id(storage(each)) not in driven
+            if isinstance(each, fem.Function | fem.Constant)
+            and id(storage(each)) not in overwritten
         ]
-        self.facts = {"start": float(chain.timeline.points[0]), "terms": dict(terms)}
+        self.facts = {"start": float(stage.timeline.points[0]), "terms": dict(terms)}
         self._names = {f"datum {index}": label(each) for index, each in enumerate(data)}
         self.entries = dict(zip(self._names, map(_values, data), strict=True))
         self._names |= {"steps": "`times` or `scheme`", "numbers": "a number in a form or value"}
-        self.entries["steps"] = Rows(None, np.array([chain.timeline.new, chain.timeline.old]))
+        self.entries["steps"] = Rows(None, np.array([stage.timeline.new, stage.timeline.old]))
         self.entries["numbers"] = Rows(None, np.sort([*map(float, literals)])[None])
         self.facts["sizes"] = [len(data), len(literals)]
-        self._comm = chain.layout.comm
+        self._comm = stage.layout.comm
 
     def difference(self, facts: object, archive: Archive) -> str | None:
         """What is not as it was when `facts` and the archive were written."""
@@ -63,7 +64,7 @@ class Fingerprint:
             if rows.space is None:
                 is_same = self._comm.bcast(np.allclose(now, then, _NUMBERS, 0, equal_nan=True))
             else:
-                fields = Fields.of_space(rows.space)
+                fields = FieldPartition.of_space(rows.space)
                 is_same = all(fields.largest(now[0] - then[0]) <= _FIELDS * fields.largest(now[0]))
             if not is_same:
                 return self._names[name]
@@ -72,12 +73,14 @@ class Fingerprint:
 
 def _unfolded(expression: classes.Expr) -> Iterator[Symbolic]:
     yield expression
-    for atom in atoms(expression):
-        if isinstance(atom, FormAtom):
-            yield atom.form
-        elif isinstance(atom, TimeAtom):
-            yield from _unfolded(atom.expression)
-            yield from map(ufl.as_ufl, [] if atom.times is None else atom.times.tolist())
+    for placeholder in placeholders(expression):
+        if isinstance(placeholder, FormPlaceholder):
+            yield placeholder.form
+        elif isinstance(placeholder, TimePlaceholder):
+            yield from _unfolded(placeholder.expression)
+            yield from map(
+                ufl.as_ufl, [] if placeholder.times is None else placeholder.times.tolist()
+            )
 
 
 def _measure(integral: ufl.Integral) -> str:

@@ -18,7 +18,7 @@ _SLOWEST_FALL = 2**0.5
 
 
 @dataclass(frozen=True)
-class Level:
+class StudyLevel:
     """What one solve found. `magnitude` is the largest value of its states."""
 
     quantities: Mapping[str, Value]
@@ -42,14 +42,14 @@ class Convergence:
     round_off: list[bool]
 
 
-def observe_orders(levels: Sequence[Level]) -> dict[str, Convergence]:
+def observe_orders(levels: Sequence[StudyLevel]) -> dict[str, Convergence]:
     """The convergence of each quantity that every level has."""
     names = levels[0].quantities if levels else ()
     shared = [name for name in names if all(name in level.quantities for level in levels)]
     return {name: _observe(name, levels) for name in shared}
 
 
-def _observe(name: str, levels: Sequence[Level]) -> Convergence:
+def _observe(name: str, levels: Sequence[StudyLevel]) -> Convergence:
     values = [level.quantities[name] for level in levels]
     references = [level.references.get(name) for level in levels]
     exact = [each.value for each in references if each and each.is_exact]

@@ -56,7 +56,7 @@ def solve_optimum(
     """Minimise."""
     if options.get("method") == "kkt":
         # Its first iterate need not solve the PDE, as the initial objective has to.
-        reduced._simulation.workspace.refresh()
+        reduced._simulation.cache.refresh()
         reduced._space.write(Box(reduced._space).clip(reduced._space.read()))
         reduced.value()
     result = outcome.result = minimize(reduced, **options)

@@ -29,7 +29,7 @@ from fe_opt.runs.entries import (
     takes,
 )
 from fe_opt.runs.outcome import History, Outcome, solve_optimum, solve_steady, solve_transient
-from fe_opt.runs.recorder import TIME, Course, Observer
+from fe_opt.runs.recorder import TIME, Observer, TimeSeriesRecorder
 from fe_opt.runs.reference import Reference
 from fe_opt.runs.subject import pde_of
 from fe_opt.transient.transient_pde import TransientPDE
@@ -139,13 +139,13 @@ class Problem:
         histories: list[History] = []
         if self._is_transient:
             along = {name: q for name, q in self.quantities.items() if needs_trajectory(q)}
-            course = Course(self.subject, self.series, along)
+            recorder = TimeSeriesRecorder(self.subject, self.series, along)
 
         def follow() -> None:
             is_saved = checkpoints and not (self.optimises or self.procedure)
             file = checkpoints / "time.zip" if checkpoints and is_saved else None
             with stopping_on_sigterm() if file else contextlib.nullcontext():
-                outcome.series, outcome._along = course.follow(at_each_time, file)
+                outcome.series, outcome._along = recorder.follow(at_each_time, file)
 
         def solve_once(**overrides: Any) -> Any:
             self._check_options(overrides)

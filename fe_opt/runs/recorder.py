@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.variables import local_array, storage
 from fe_opt.functionals.functional import Functional
-from fe_opt.functionals.instantaneous import Instant
-from fe_opt.interrupts import heed_signals
+from fe_opt.functionals.instantaneous import InstantaneousFunctional
+from fe_opt.interrupts import check_signals
 from fe_opt.parallel import Array
 from fe_opt.reduced.cost import as_cost
 from fe_opt.reduced.evaluate import evaluate_along
 from fe_opt.reduced.reduced_functional import ReducedFunctional
-from fe_opt.reduced.simulation import Progress
+from fe_opt.reduced.simulation import SweepPosition
 from fe_opt.runs.subject import Subject, named_variables, pde_of, per_step_controls
 from fe_opt.runs.time_checkpoint import TimeCheckpoint
 from fe_opt.stopping import calling_user
 from fe_opt.symbolic.structure import inputs
-from fe_opt.transient.stage import TimeChain
+from fe_opt.transient.stage import TransientStage
 
 TIME = "time"
 
 type Observer = Callable[[dict[str, Any]], None]
 
 
-class Course:
+class TimeSeriesRecorder:
     """Series, and functionals of the trajectory, of a transient subject. Collective.
 
     It is made before the solve, so that a mistake in them does not cost an optimisation.
@@ -38,15 +38,15 @@ class Course:
         self, subject: Subject, series: Mapping[str, Any], functionals: Mapping[str, Functional]
     ) -> None:
         self._subject, self._functionals = subject, functionals
-        timeline = pde_of(subject)._chain.timeline
+        timeline = pde_of(subject)._stage.timeline
         assert timeline is not None
         self._timeline = timeline
-        self._workspace = _driver(subject).workspace.fork()
-        self._workspace.refresh()
+        self._cache = _driver(subject).cache.fork()
+        self._cache.refresh()
         self._series = {**series, **_unlisted_controls(subject, series)}
-        self._readers = {name: _reader(self._workspace, s) for name, s in self._series.items()}
+        self._readers = {name: _reader(self._cache, s) for name, s in self._series.items()}
         if isinstance(subject, ReducedFunctional):
-            with subject._simulation.workspace.scope():
+            with subject._simulation.cache.scope():
                 for functional in functionals.values():
                     as_cost(subject._simulation, functional)
 
@@ -57,29 +57,29 @@ class Course:
 
         A forward run can keep a `checkpoint`, and goes on from it if it exists.
         """
-        chain, series = pde_of(self._subject)._chain, {TIME: self._timeline.points.copy()}
+        stage, series = pde_of(self._subject)._stage, {TIME: self._timeline.points.copy()}
         for name, entry in self._series.items():
             series[name] = np.zeros((len(series[TIME]), *getattr(entry, "ufl_shape", ())))
-        self._workspace.refresh()
+        self._cache.refresh()
         file = None
-        if checkpoint and isinstance(chain, TimeChain):
+        if checkpoint and isinstance(stage, TransientStage):
             entries = [*self._series.values(), *self._functionals.values()]
             reports = [
                 e if isinstance(e, fem.Constant) else Functional(e)._expression for e in entries
             ]
-            file = TimeCheckpoint(checkpoint, chain, series, reports)
-        progress = file.resume() if file else Progress()
+            file = TimeCheckpoint(checkpoint, stage, series, reports)
+        progress = file.resume() if file else SweepPosition()
 
         def note() -> None:
             index = progress.level // self._timeline.substeps
             for name, read in self._readers.items():
                 series[name][index] = read()
             if observe:
-                with calling_user(chain.layout.comm):
+                with calling_user(stage.layout.comm):
                     observe({name: values[index].tolist() for name, values in series.items()})
             if file:
                 file.note(progress.level, progress.totals)
-            heed_signals(chain.layout.comm)
+            check_signals(stage.layout.comm)
 
         functionals = [*self._functionals.values()]
         try:
@@ -98,13 +98,13 @@ class Course:
 
 def changes_in_time(subject: Subject, expression: Any) -> bool:
     """Whether it holds a transient state, the time or a per-step control."""
-    driven = {id(storage(watch.owner)) for watch in _driver(subject).driven}
-    return any(id(storage(variable)) in driven for variable in inputs(expression))
+    overwritten = {id(storage(tracked.owner)) for tracked in _driver(subject).overwritten}
+    return any(id(storage(variable)) in overwritten for variable in inputs(expression))
 
 
 def _driver(subject: Subject) -> Any:
     """What gives the variables their values at each time."""
-    return subject._simulation if isinstance(subject, ReducedFunctional) else subject._chain
+    return subject._simulation if isinstance(subject, ReducedFunctional) else subject._stage
 
 
 def _unlisted_controls(subject: Subject, series: Mapping[str, Any]) -> dict[str, fem.Constant]:
@@ -119,9 +119,9 @@ def _unlisted_controls(subject: Subject, series: Mapping[str, Any]) -> dict[str,
     return found
 
 
-def _reader(workspace: Workspace, entry: Any) -> Callable[[], Any]:
+def _reader(cache: DependencyCache, entry: Any) -> Callable[[], Any]:
     if isinstance(entry, fem.Constant):
         return lambda: entry.value
-    instant = Instant(workspace, Functional(entry)._expression)
-    instant.compile(0)
-    return instant.value
+    summand = InstantaneousFunctional(cache, Functional(entry)._expression)
+    summand.compile(0)
+    return summand.value

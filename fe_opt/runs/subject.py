@@ -7,10 +7,10 @@ from typing import Any
 from fe_opt.assembly.variables import count_values
 from fe_opt.controls.control import Control
 from fe_opt.parallel import largest
-from fe_opt.pde.base import Model
+from fe_opt.pde.base import BasePDE
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
-type Subject = Model | ReducedFunctional
+type Subject = BasePDE | ReducedFunctional
 
 _DOLFINX_DEFAULT_NAME = "f"
 
@@ -22,7 +22,7 @@ def named_variables(subject: Subject) -> dict[str, Any]:
     return dict(zip(_numbered(names), [*states, *controls], strict=True))
 
 
-def pde_of(subject: Subject) -> Model:
+def pde_of(subject: Subject) -> BasePDE:
     """The subject, or the PDE under which it is minimised."""
     return subject.pde if isinstance(subject, ReducedFunctional) else subject
 

@@ -51,7 +51,7 @@ _TRUE_RESIDUAL_METHODS = ("cg", "gmres", "fgmres", "bcgs")
 
 
 @dataclass(frozen=True)
-class Traits:
+class MatrixTraits:
     """What is known of a matrix and of how it will be used."""
 
     size: int
@@ -64,7 +64,7 @@ class Traits:
     matrix_free: bool
 
 
-def candidates(traits: Traits, given: Options) -> list[dict[str, Any]]:
+def candidates(traits: MatrixTraits, given: Options) -> list[dict[str, Any]]:
     """Sets of PETSc options. A later set is tried when an earlier one fails."""
     if traits.matrix_free:
         return [_krylov({"pc_type": "jacobi", **given})]
@@ -140,7 +140,7 @@ def is_absolute(options: Options) -> bool:
     return any(name.endswith(_ABSOLUTE) for name in options)
 
 
-def _shortcuts(traits: Traits) -> list[dict[str, Any]]:
+def _shortcuts(traits: MatrixTraits) -> list[dict[str, Any]]:
     """Solvers that beat MUMPS where they work."""
     if not traits.positive_diagonal:
         return []

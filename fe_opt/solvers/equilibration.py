@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.assembly.scales import Fields, ratio
+from fe_opt.assembly.scales import FieldPartition, ratio
 from fe_opt.assembly.sparse import at_columns
 from fe_opt.parallel import Array, Flags, Indices, anywhere, norm, total
 
@@ -36,7 +36,7 @@ class Equilibration:
         columns: Units for the unknowns, in which they act about equally on the weighted rows.
     """
 
-    def __init__(self, fields: Fields, magnitudes: Array, free: Flags) -> None:
+    def __init__(self, fields: FieldPartition, magnitudes: Array, free: Flags) -> None:
         self.fields, self.free, self._magnitudes = fields, free, magnitudes * free
         is_used = self._magnitudes.any(axis=0)
         self._counts = counts = fields.sums(is_used.astype(float))
@@ -50,7 +50,7 @@ class Equilibration:
         self._forward, self._backward = _influences(masses), _influences(masses.T)
 
     @classmethod
-    def of_matrix(cls, mat: PETSc.Mat, fields: Fields, free: Flags) -> Equilibration:
+    def of_matrix(cls, mat: PETSc.Mat, fields: FieldPartition, free: Flags) -> Equilibration:
         """From the stored entries."""
         starts, columns, values = mat.getValuesCSR()
         np.abs(values, out=values)
@@ -65,7 +65,7 @@ class Equilibration:
 
     @classmethod
     def of_action(
-        cls, apply: Callable[[Array], Array], fields: Fields, free: Flags
+        cls, apply: Callable[[Array], Array], fields: FieldPartition, free: Flags
     ) -> Equilibration:
         """Roughly, from products with random vectors."""
         probes = np.random.default_rng(fields.comm.rank).standard_normal((3, len(free)))
@@ -126,12 +126,12 @@ class Equilibration:
 
         A field that is zero in the solution is known only to the round-off of this.
         """
-        units, (terms, determines) = self.columns, self._forward
+        scaling, (terms, determines) = self.columns, self._forward
         if transposed:
-            units, (terms, determines) = self.rows, self._backward
+            scaling, (terms, determines) = self.rows, self._backward
         for _ in range(self.fields.count - 1):
-            felt = _largest_product(determines, _largest_product(terms, sizes / units))
-            sizes = np.maximum(sizes, felt * units)
+            felt = _largest_product(determines, _largest_product(terms, sizes / scaling))
+            sizes = np.maximum(sizes, felt * scaling)
         return sizes
 
     def scales(self, sizes: Array, transposed: bool = False) -> Array:

@@ -7,20 +7,20 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.assembly.scales import Fields, ratio
-from fe_opt.assembly.sparse import through
+from fe_opt.assembly.scales import FieldPartition, ratio
+from fe_opt.assembly.sparse import apply_to_array
 from fe_opt.errors import ConvergenceError, OutOfMemoryError
-from fe_opt.interrupts import heed_signals
+from fe_opt.interrupts import check_signals
 from fe_opt.parallel import Array, Flags, largest, norm, total
 from fe_opt.solvers import iterative_refinement, memory
 from fe_opt.solvers.choice import (
-    Traits,
+    MatrixTraits,
     candidates,
     is_absolute,
     is_factorisation,
     package_of,
 )
-from fe_opt.solvers.options import Options, Prefixed, message_of, reason_name
+from fe_opt.solvers.options import Options, PrefixedOptions, message_of, reason_name
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 
 _SINGULAR = (
@@ -31,7 +31,7 @@ _ACCURATE = 1e-11  # The backward error above which factors are refined, unless 
 
 
 @dataclass(frozen=True)
-class Setting:
+class SolverConfig:
     """All that a solver needs to know besides the matrix."""
 
     dimension: int
@@ -43,7 +43,7 @@ class Setting:
     describe: Callable[[PETSc.KSP, ScaledMatrix], None] = lambda ksp, matrix: None
     counts: Counter[str] = field(default_factory=Counter)
     # Given these, the solver scales the matrix in place. Otherwise it leaves it as it is.
-    fields: Fields | None = None
+    fields: FieldPartition | None = None
     free: Flags | None = None  # The other rows are those of the identity.
 
 
@@ -51,13 +51,13 @@ class _Failure(Exception):
     """One candidate solver has failed."""
 
 
-class Attempts:
+class FallbackSolver:
     """A KSP for the first candidate that has not failed."""
 
     _matrix: ScaledMatrix
 
-    def __init__(self, setting: Setting, options: Options) -> None:
-        self._setting, self._given = setting, options
+    def __init__(self, config: SolverConfig, options: Options) -> None:
+        self._config, self._given = config, options
         self._is_absolute = is_absolute(options)
         self._candidates: list[dict[str, object]] = []
         self._index = 0
@@ -75,17 +75,17 @@ class Attempts:
         """PETSc's SuperLU_DIST, for one, returns a wrong solution and no error."""
         return self.is_direct and package_of(self._candidates[self._index]) in ("mumps", "petsc")
 
-    def update(self, matrix: ScaledMatrix, traits: Traits) -> None:
+    def update(self, matrix: ScaledMatrix, traits: MatrixTraits) -> None:
         fitting = candidates(traits, self._given)
         if fitting != self._candidates:
             self._candidates, self._index, self._ksp = fitting, 0, None
         elif not self.is_direct and not matrix.is_scaled_like(self._matrix):
             self._ksp = None  # Multigrid would keep the interpolation of the old scales.
-        self._matrix, self._units, self._fields = matrix, matrix.units, matrix.units.fields
+        self._matrix, self._scaling, self._fields = matrix, matrix.scaling, matrix.scaling.fields
         self._comm, self._is_fresh = self._fields.comm, True
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
-        heed_signals(self._comm)
+        check_signals(self._comm)
         sizes = self._fields.largest(b)
         size = sizes.max()
         if size == 0:
@@ -137,8 +137,10 @@ class Attempts:
 
     def _check_defect(self, b: Array, x: Array, transposed: bool) -> None:
         """New values may have made the matrix singular, which leaves part of the load over."""
-        units = self._units
-        weights = self._fields.spread(units.columns) * units.free if transposed else units.weights
+        scaling = self._scaling
+        weights = (
+            self._fields.spread(scaling.columns) * scaling.free if transposed else scaling.weights
+        )
         defect = b - self._matrix.apply(x, transposed)
         left = ratio(largest(self._comm, weights * defect), largest(self._comm, weights * b))
         if not self.is_direct and not left <= 1e-4:
@@ -154,7 +156,7 @@ class Attempts:
 
     def _prove_factors(self) -> None:
         """A singular system with a consistent right-hand side is solved without complaint."""
-        sizes = self._fields.spread(self._units.columns)
+        sizes = self._fields.spread(self._scaling.columns)
         known = sizes * np.random.default_rng(self._comm.rank).uniform(1, 2, len(sizes))
         image = self._matrix.apply(known)
         x = self._run(image, False)
@@ -171,11 +173,11 @@ class Attempts:
 
     def _look_for_constants(self) -> None:
         """An extra iterative solve is too dear, so look only for the commonest null vectors."""
-        units, fields = self._units, self._fields
-        counts = fields.sums(units.free.astype(float))
-        sizes = units.free * fields.spread(units.columns)
+        scaling, fields = self._scaling, self._fields
+        counts = fields.sums(scaling.free.astype(float))
+        sizes = scaling.free * fields.spread(scaling.columns)
         constants = (sizes * (fields.numbers == number) for number in np.flatnonzero(counts))
-        images = np.array([units.weights * self._matrix.apply(each) for each in constants])
+        images = np.array([scaling.weights * self._matrix.apply(each) for each in constants])
         weakest = np.linalg.eigh(total(self._comm, np.einsum("fi,gi->fg", images, images)))[1][:, 0]
         if norm(self._comm, np.einsum("f,fi->i", weakest, images)) <= 1e-14 * counts.sum() ** 0.5:
             raise _Failure(_SINGULAR)
@@ -206,8 +208,8 @@ class Attempts:
         """Whether pivoting may have mixed the round-off of one field into a far smaller one."""
         if self._fields.count == 1:
             return False
-        units = self._units
-        sizes = self._fields.largest(x) / (units.rows if transposed else units.columns)
+        scaling = self._scaling
+        sizes = self._fields.largest(x) / (scaling.rows if transposed else scaling.columns)
         return bool(sizes.max() > 1e5 * sizes[sizes > 0].min(initial=np.inf))
 
     def _refined(self, b: Array, x: Array, transposed: bool, goal: float) -> tuple[Array, float]:
@@ -215,23 +217,23 @@ class Attempts:
             x,
             lambda x: b - self._matrix.apply(x, transposed),
             lambda defect: self._shifted(self._run, defect, transposed),
-            self._units,
+            self._scaling,
             goal,
             transposed,
         )
 
     def _create(self) -> None:
-        self._options = Prefixed(self._candidates[self._index])
+        self._options = PrefixedOptions(self._candidates[self._index])
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOperators(self._matrix.mat)
         self._options.configure(ksp)
-        self._setting.describe(ksp, self._matrix)
+        self._config.describe(ksp, self._matrix)
         self._x, self._b = self._matrix.mat.createVecs()
         self._ksp = ksp
 
     def _factorise(self) -> None:
         assert self._ksp is not None
-        self._setting.counts["factorizations"] += 1
+        self._config.counts["factorizations"] += 1
         self._ksp.setOperators(self._matrix.mat)  # Or PETSc would put it off until the solve.
         self._call(self._ksp.setUp)
 
@@ -245,11 +247,11 @@ class Attempts:
             self._matrix.raise_failure()
 
     def _run(self, b: Array, transposed: bool) -> Array:
-        ksp, counts, matrix = self._ksp, self._setting.counts, self._matrix
+        ksp, counts, matrix = self._ksp, self._config.counts, self._matrix
         assert ksp is not None
         solve = ksp.solveTranspose if transposed else ksp.solve
         inward, outward = (matrix.right, matrix.left) if transposed else (matrix.left, matrix.right)
-        x = self._call(lambda: through(solve, inward * b, self._b, self._x))
+        x = self._call(lambda: apply_to_array(solve, inward * b, self._b, self._x))
         counts["linear_solves"] += 1
         counts["linear_iterations"] += ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) < 0:

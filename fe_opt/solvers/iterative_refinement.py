@@ -19,18 +19,18 @@ def refined(
     x: Array,
     defect_at: Callable[[Array], Array],
     solve: Callable[[Array], Array],
-    units: Equilibration,
+    scaling: Equilibration,
     goal: float,
     transposed: bool = False,
 ) -> tuple[Array, float]:
     """x, improved as long as that helps; and the backward error that is left. Collective."""
-    fields, best, least, before = units.fields, x, np.inf, np.inf
+    fields, best, least, before = scaling.fields, x, np.inf, np.inf
     for remaining in reversed(range(_MOST_STEPS + 1)):
         sizes = fields.largest(x)
         if not np.isfinite(sizes).all():
             break
         defect = defect_at(x)
-        errors = units.backward_errors(defect, units.scales(sizes, transposed), transposed)
+        errors = scaling.backward_errors(defect, scaling.scales(sizes, transposed), transposed)
         error = largest(fields.comm, errors := np.minimum(errors, 1.0))
         if error < least:
             best, least = x, error

@@ -4,10 +4,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.assembly.garbage import empty_queue
-from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.scales import FieldPartition
 from fe_opt.parallel import Array
-from fe_opt.solvers.choice import Traits, is_absolute
-from fe_opt.solvers.fallback import Attempts, Setting
+from fe_opt.solvers.choice import MatrixTraits, is_absolute
+from fe_opt.solvers.fallback import FallbackSolver, SolverConfig
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "ksp_max_it")
@@ -20,33 +20,33 @@ class LinearSolver:
     `ConvergenceError` when every candidate solver has failed.
     """
 
-    def __init__(self, mat: PETSc.Mat, setting: Setting) -> None:
-        self._mat, self._setting = mat, setting
+    def __init__(self, mat: PETSc.Mat, config: SolverConfig) -> None:
+        self._mat, self._config = mat, config
         self._comm = mat.comm.tompi4py()
-        self._forward = Attempts(setting, setting.options)
-        self._adjoint: Attempts | None = None
-        self._solves = setting.solves
+        self._forward = FallbackSolver(config, config.options)
+        self._adjoint: FallbackSolver | None = None
+        self._solves = config.solves
         self.update()
         self._solves = 1  # A matrix that changes once will change again.
 
     def update(self) -> None:
         """Take note of new values in the matrix."""
         empty_queue(self._comm)
-        setting, size = self._setting, self._mat.getLocalSize()[0]
+        config, size = self._config, self._mat.getLocalSize()[0]
         self.matrix = matrix = ScaledMatrix(
             self._mat,
-            setting.fields or Fields.single(self._comm, size),
-            np.ones(size, dtype=bool) if setting.free is None else setting.free,
-            may_scale=setting.fields is not None
-            and not is_absolute({**setting.options, **setting.adjoint_options}),
+            config.fields or FieldPartition.single(self._comm, size),
+            np.ones(size, dtype=bool) if config.free is None else config.free,
+            may_scale=config.fields is not None
+            and not is_absolute({**config.options, **config.adjoint_options}),
         )
-        self._traits = Traits(
+        self._traits = MatrixTraits(
             size=self._mat.getSize()[0],
             ranks=self._comm.size,
-            dimension=setting.dimension,
+            dimension=config.dimension,
             symmetric=matrix.is_symmetric,
             positive_diagonal=matrix.has_positive_diagonal,
-            single_lagrange_field=setting.single_lagrange_field,
+            single_lagrange_field=config.single_lagrange_field,
             solves=self._solves,
             matrix_free=matrix.is_matrix_free,
         )
@@ -59,7 +59,7 @@ class LinearSolver:
 
     def solve_transposed(self, b: Array) -> Array:
         """A⁻ᵀ·b."""
-        if not self._setting.adjoint_options:
+        if not self._config.adjoint_options:
             if self._traits.symmetric:
                 return self._forward.solve(b)
             if self._forward.solves_transposed:
@@ -71,10 +71,10 @@ class LinearSolver:
 
     def _update_adjoint(self) -> None:
         """Few preconditioners can be applied transposed, so the adjoint gets its own."""
-        options = dict(self._setting.options)
-        if "pc_type" in self._setting.adjoint_options:
+        options = dict(self._config.options)
+        if "pc_type" in self._config.adjoint_options:
             options = {name: value for name, value in options.items() if name in _TOLERANCES}
-        options |= self._setting.adjoint_options
-        self._adjoint = Attempts(self._setting, options)
+        options |= self._config.adjoint_options
+        self._adjoint = FallbackSolver(self._config, options)
         self._adjoint.update(self.matrix.transposed(), self._traits)
         self._adjoint_is_current = True

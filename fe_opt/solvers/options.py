@@ -42,7 +42,7 @@ def global_options(starts: tuple[str, ...]) -> dict[str, str | None]:
     }
 
 
-class Prefixed:
+class PrefixedOptions:
     """Options under a prefix of their own, which leave the database when this object dies.
 
     They have to stay that long, since nested solvers read theirs when they are first used.

@@ -36,17 +36,19 @@ def describe(layout: Layout, ksp: PETSc.KSP, matrix: ScaledMatrix) -> None:
 
 def _rigid_motions(points: Array, matrix: ScaledMatrix) -> PETSc.NullSpace:
     """In the unknowns of the scaled matrix."""
-    nodes, units = matrix.mat.createVecRight(), matrix.units
+    nodes, scaling = matrix.mat.createVecRight(), matrix.scaling
     nodes.array_w[:] = points.ravel()
     # Components that the matrix finds to be of very different sizes are in different units.
     sizes = (
-        units.columns if units.columns.max() > 5 * units.columns.min() else 0 * units.columns + 1
+        scaling.columns
+        if scaling.columns.max() > 5 * scaling.columns.min()
+        else 0 * scaling.columns + 1
     )
     motions: list[PETSc.Vec] = []
     rigid = PETSc.NullSpace().createRigidBody(nodes)
     for vector in rigid.getVecs():
         motion = vector.copy()
-        motion.array_w[:] = vector.array_r * units.fields.spread(sizes) / matrix.right
+        motion.array_w[:] = vector.array_r * scaling.fields.spread(sizes) / matrix.right
         for earlier in motions:
             motion.axpy(-motion.dot(earlier), earlier)
         motion.normalize()

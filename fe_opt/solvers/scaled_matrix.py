@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.assembly.scales import Fields
-from fe_opt.assembly.sparse import Sparse, scale
+from fe_opt.assembly.scales import FieldPartition
+from fe_opt.assembly.sparse import SparseMatrix, scale
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, Flags, Indices, anywhere
 from fe_opt.solvers.equilibration import Equilibration
@@ -22,8 +22,10 @@ class ScaledMatrix:
         may_scale: If not, the matrix is only measured.
     """
 
-    def __init__(self, mat: PETSc.Mat, fields: Fields, free: Flags, may_scale: bool) -> None:
-        self.mat, self._sparse = mat, Sparse(mat)
+    def __init__(
+        self, mat: PETSc.Mat, fields: FieldPartition, free: Flags, may_scale: bool
+    ) -> None:
+        self.mat, self._sparse = mat, SparseMatrix(mat)
         self.is_matrix_free = mat.getType() == PETSc.Mat.Type.PYTHON
         self.left: Array | float = 1.0
         self.right: Array | float = 1.0
@@ -32,15 +34,15 @@ class ScaledMatrix:
         if not np.isfinite(fields.largest(self.apply(np.ones(len(free))))).all():
             raise ConvergenceError("The Jacobian holds NaN or infinite entries")
         if self.is_matrix_free:
-            self.units = Equilibration.of_action(self.apply, fields, free)
+            self.scaling = Equilibration.of_action(self.apply, fields, free)
         else:
-            self.units = Equilibration.of_matrix(mat, fields, free)
+            self.scaling = Equilibration.of_matrix(mat, fields, free)
         self.is_symmetric = self._looks_symmetric(diagonal)
         self._exponents = (np.zeros(fields.count, dtype=int),) * 2
-        self._subsystems = self.units.subsystems()
+        self._subsystems = self.scaling.subsystems()
         self._is_scaled = may_scale
         if may_scale:
-            self._exponents = self.units.powers_of_two(self.is_symmetric)
+            self._exponents = self.scaling.powers_of_two(self.is_symmetric)
             left, right = (np.ldexp(1.0, each) for each in self._exponents)
             self.right = fields.spread(right) if fields.count > 1 else float(right[0])
             self.left = np.where(free, fields.spread(left), 1 / self.right)
@@ -48,7 +50,7 @@ class ScaledMatrix:
 
     def _looks_symmetric(self, diagonal: Array) -> bool:
         """A test on the numbers also finds symmetry that the form hides, or holds only for now."""
-        comm, sizes = self.units.fields.comm, self.units.fields.spread(self.units.columns)
+        comm, sizes = self.scaling.fields.comm, self.scaling.fields.spread(self.scaling.columns)
         probe = sizes * np.random.default_rng(comm.rank).uniform(1, 2, (2, len(sizes)))
         image = self.apply(probe[0])
         terms = np.abs(image) + np.abs(self.apply(probe[1])) + np.abs(diagonal) * sizes
@@ -92,4 +94,4 @@ class ScaledMatrix:
         else:
             mat = self.mat.transpose(PETSc.Mat())
         scale(mat, 1 / self.right, 1 / self.left)
-        return ScaledMatrix(mat, self.units.fields, self.units.free, self._is_scaled)
+        return ScaledMatrix(mat, self.scaling.fields, self.scaling.free, self._is_scaled)

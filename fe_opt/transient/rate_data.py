@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
-from fe_opt.assembly.dependency_cache import Workspace, stamp
+from fe_opt.assembly.dependency_cache import DependencyCache, versions
 from fe_opt.assembly.variables import Variable, local_array, storage
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
@@ -24,37 +24,37 @@ class RateData:
 
     def __init__(
         self,
-        workspace: Workspace,
+        cache: DependencyCache,
         rates: Rates,
-        driven: Collection[Variable],
+        overwritten: Collection[Variable],
         has_changed: fem.Constant,
     ) -> None:
-        known = {id(storage(variable)) for variable in driven}
+        known = {id(storage(variable)) for variable in overwritten}
         held = dict.fromkeys(each for operand in rates.values() for each in inputs(operand))
         self._copies = {each: _copy(each) for each in held if id(storage(each)) not in known}
         self.earlier = {g: ufl.conditional(has_changed > 0, c, g) for g, c in self._copies.items()}
-        self._workspace, self._watches = workspace, [*map(workspace.watch, self._copies)]
+        self._cache, self._dependencies = cache, [*map(cache.track, self._copies)]
         positions = [x for e in rates.values() for x in find(e, classes.SpatialCoordinate)]
         meshes = sorted({mesh for x in positions for mesh in domains(x)}, key=ufl.Mesh.ufl_id)
-        self._meshes = [*map(workspace.watch_mesh, meshes)]
+        self._meshes = [*map(cache.track_mesh, meshes)]
 
     def note(self) -> None:
         """Keep the present values, before the user gets control."""
         self._values = [local_array(each).copy() for each in self._copies]
-        self._stamps = stamp(self._watches), stamp(self._meshes)
+        self._versions = versions(self._dependencies), versions(self._meshes)
 
     def have_changed(self) -> bool:
         """Whether any differs from what was noted, which `earlier` then gets. Collective."""
-        if stamp(self._meshes) != self._stamps[1]:
+        if versions(self._meshes) != self._versions[1]:
             raise ProblemError(
                 "The mesh has moved between two steps, which a Dt of its coordinates cannot see. "
                 "Write the motion as a Function."
             )
-        if stamp(self._watches) == self._stamps[0]:
+        if versions(self._dependencies) == self._versions[0]:
             return False
         for copy, values in zip(self._copies.values(), self._values, strict=True):
             local_array(copy)[:] = values
-        self._workspace.refresh()
+        self._cache.refresh()
         return True
 
 

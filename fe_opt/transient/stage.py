@@ -1,4 +1,4 @@
-"""A transient problem as a chain: the initial condition, then one equation for all substeps."""
+"""A transient problem as a stage: the initial condition, then one equation for all substeps."""
 
 import functools
 from collections import Counter
@@ -9,16 +9,16 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from fe_opt.assembly.dependency_cache import Watch
+from fe_opt.assembly.dependency_cache import TrackedArray
 from fe_opt.assembly.variables import Layout, Variable, label, resolve_views, storage
-from fe_opt.conditions.dof_constraint import Prescription
+from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
 from fe_opt.conditions.interpolant import as_expression
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array
-from fe_opt.pde.base import Chain
+from fe_opt.pde.base import PDEStage
 from fe_opt.pde.block_triangular import solver_for
-from fe_opt.pde.equation_solver import Equation, SolverOptions
+from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
 from fe_opt.pde.statement import residual_blocks, sorted_by_test
 from fe_opt.pde.timeline import Timeline
 from fe_opt.pde.trajectory import Trajectory
@@ -30,7 +30,7 @@ from fe_opt.transient.rate_data import RateData
 from fe_opt.transient.storage import trajectory_maker
 
 
-class TimeChain(Chain):
+class TransientStage(PDEStage):
     """Built by calling `set_times`, `set_initial` and `set_step`, in that order.
 
     Attributes:
@@ -87,10 +87,12 @@ class TimeChain(Chain):
         else:
             blocks = enumerate(zip(spaces, values, strict=True))
             residual = self.residual(
-                [], [Prescription(i, s, v, whole_space(s)) for i, (s, v) in blocks]
+                [], [DofConstraint(i, s, v, whole_space(s)) for i, (s, v) in blocks]
             )
         # A mass matrix is not the state operator: it takes neither its options nor its counts.
-        self.equations.append(Equation(residual, SolverOptions(counts=Counter(), is_private=True)))
+        self.equations.append(
+            EquationSolver(residual, SolverOptions(counts=Counter(), is_private=True))
+        )
 
     def set_step(self, forms: Sequence[ufl.Form], bcs: Any) -> None:
         """Discretise the user's residual."""
@@ -105,21 +107,21 @@ class TimeChain(Chain):
         self._earlier = dict(zip(states, self.previous.variables, strict=True))
         self._earlier[self.time] = old_time
         self._old = old_values(blocks, rates, states, self._earlier)
-        self.rate_data = RateData(self.workspace, rates, self._earlier, has_changed)
+        self.rate_data = RateData(self.cache, rates, self._earlier, has_changed)
         self._earlier |= self.rate_data.earlier
         step = theta_step(blocks, rates, self._earlier, self._old, self._weights)
-        prescriptions = self.prescriptions(bcs)
-        self.statement += [*forms, *(each.value for each in prescriptions)]
-        residual = self.residual(step, prescriptions)
+        dof_constraints = self.dof_constraints(bcs)
+        self.statement += [*forms, *(each.value for each in dof_constraints)]
+        residual = self.residual(step, dof_constraints)
         # A linear operator may take turns between two values within a step.
         kept = 2 if timeline.substeps > 1 and residual.is_linear else 1
         self.equations.append(
             solver_for(residual, replace(self.options, solves=10 * self.levels), kept)
         )
-        self._driven = [*states, *self.previous.variables, self.time, *self._clocks]
-        self.workspace.expect_changes(self._driven[:-1])
-        for variable in self._driven:
-            self.workspace.watch(variable)
+        self._overwritten = [*states, *self.previous.variables, self.time, *self._clocks]
+        self.cache.expect_changes(self._overwritten[:-1])
+        for variable in self._overwritten:
+            self.cache.track(variable)
         self._is_explicit = bool((timeline.new < timeline.old)[1 :: timeline.substeps].any())
 
     def discretised(self, forms: Sequence[ufl.Form], block: int) -> tuple[ufl.Form, Any]:
@@ -136,8 +138,8 @@ class TimeChain(Chain):
         return named, {r: functools.reduce(resolve_views, states, e) for r, e in rates.items()}
 
     @property
-    def driven(self) -> list[Watch]:
-        return [self.workspace.watch(variable) for variable in self._driven]
+    def overwritten(self) -> list[TrackedArray]:
+        return [self.cache.track(variable) for variable in self._overwritten]
 
     def trajectory(self) -> Trajectory:
         return self._new_trajectory()
@@ -153,17 +155,17 @@ class TimeChain(Chain):
                     f"but {label(variable)} is."
                 )
 
-    def enter(self, level: int, before: Array | None, has_new_data: bool = False) -> Equation:
-        timeline, workspace = self.timeline, self.workspace
-        workspace.set_constant(self.time, timeline.times[level])
+    def enter(self, level: int, before: Array | None, has_new_data: bool = False) -> EquationSolver:
+        timeline, cache = self.timeline, self.cache
+        cache.set_constant(self.time, timeline.times[level])
         if before is None:
-            workspace.set_constant(self._weights.length, 0.0)
+            cache.set_constant(self._weights.length, 0.0)
             return self.equations[0]
         new, old = timeline.new[level], timeline.old[level]
         values = (timeline.times[level - 1], new + old, new / (new + old), new, old, has_new_data)
         for clock, value in zip(self._clocks, values, strict=True):
-            workspace.set_constant(clock, value)
-        workspace.assign(self.previous.split(before))
+            cache.set_constant(clock, value)
+        cache.assign(self.previous.split(before))
         return self.equations[1]
 
     def solve(self, level: int, before: Array | None, has_new_data: bool = False) -> Array:
@@ -179,12 +181,12 @@ class TimeChain(Chain):
             raise ConvergenceError(f"{self.timeline.describe(level)}: {error}{advice}") from None
         return self.layout.read()
 
-    def remember(self) -> Any:
+    def snapshot(self) -> Any:
         clocks = [float(clock) for clock in (self.time, *self._clocks)]
-        return super().remember(), self.previous.read(), clocks
+        return super().snapshot(), self.previous.read(), clocks
 
-    def recall(self, memory: Any) -> None:
-        super().recall(memory[0])
-        self.workspace.assign(self.previous.split(memory[1]))
+    def restore(self, memory: Any) -> None:
+        super().restore(memory[0])
+        self.cache.assign(self.previous.split(memory[1]))
         for clock, value in zip((self.time, *self._clocks), memory[2], strict=True):
-            self.workspace.set_constant(clock, value)
+            self.cache.set_constant(clock, value)

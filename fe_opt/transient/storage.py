@@ -1,4 +1,4 @@
-"""Keeping the arrays of a chain of levels, so that they can be visited backwards."""
+"""Keeping the arrays of a stage's levels, so that they can be visited backwards."""
 
 import collections
 import functools
@@ -17,7 +17,7 @@ from fe_opt.parallel import Array, fail_together
 from fe_opt.pde.trajectory import Advance, Trajectory, Visit
 
 
-class OnDisk(Trajectory):
+class DiskTrajectory(Trajectory):
     """Each rank writes to a file that has no name, so it is private and cannot be left behind."""
 
     def __init__(self, levels: int, comm: MPI.Comm) -> None:
@@ -50,7 +50,7 @@ class OnDisk(Trajectory):
                 ) from error
 
 
-class Recent(Trajectory):
+class ForwardOnly(Trajectory):
     """Keeps nothing, and so can go only forwards."""
 
     keeps_all = False
@@ -76,7 +76,7 @@ class Recent(Trajectory):
         )
 
 
-class Snapshots(Trajectory):
+class BinomialCheckpoints(Trajectory):
     """Keeps a few levels, and recomputes the others by the binomial schedule."""
 
     keeps_all = False
@@ -133,11 +133,11 @@ def trajectory_maker(store: Any, levels: int, comm: MPI.Comm) -> Callable[[], Tr
     if isinstance(store, int | np.integer) and not isinstance(store, bool):
         if store < 1:
             raise ProblemError(f"A number of snapshots is at least 1, not {store}.")
-        return functools.partial(Snapshots, levels, int(store))
+        return functools.partial(BinomialCheckpoints, levels, int(store))
     named: dict[str, Callable[[], Trajectory]] = {
         "memory": functools.partial(Trajectory, levels),
-        "disk": functools.partial(OnDisk, levels, comm),
-        "recent": functools.partial(Recent, levels),
+        "disk": functools.partial(DiskTrajectory, levels, comm),
+        "recent": functools.partial(ForwardOnly, levels),
     }
     if not isinstance(store, str) or store not in named:
         raise ProblemError(f"{unknown('store', store, named)} Or give a number of snapshots.")

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from fe_opt.conditions.condition import Condition
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array
-from fe_opt.pde.base import Model
+from fe_opt.pde.base import BasePDE
 from fe_opt.pde.equation_solver import SolverOptions
 from fe_opt.pde.statement import listed_forms
 from fe_opt.pde.timeline import Timeline
-from fe_opt.transient.stage import TimeChain
+from fe_opt.transient.stage import TransientStage
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class TransientReport:
     iterations: int
 
 
-class TransientPDE(Model):
+class TransientPDE(BasePDE):
     """The problem F(u, ∂ₜu, t; v) = 0, stepped through `times`. Every call is collective.
 
     Equations with no time derivative, terms marked `implicit`, and Dirichlet conditions are taken
@@ -52,7 +52,7 @@ class TransientPDE(Model):
         ProblemError: The statement is faulty.
     """
 
-    _chain: TimeChain
+    _stage: TransientStage
 
     @interruptible
     def __init__(
@@ -75,18 +75,18 @@ class TransientPDE(Model):
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._chain = chain = TimeChain(u, entity_maps, form_compiler_options, jit_options)
-        chain.options = SolverOptions(
-            petsc_options, adjoint_petsc_options, nullspace, jacobian, chain.counts
+        self._stage = stage = TransientStage(u, entity_maps, form_compiler_options, jit_options)
+        stage.options = SolverOptions(
+            petsc_options, adjoint_petsc_options, nullspace, jacobian, stage.counts
         )
-        chain.set_times(Timeline(times, scheme), time, store)
-        chain.set_initial(initial, project_initial)
-        chain.set_step(listed_forms(F, self.states), bcs)
+        stage.set_times(Timeline(times, scheme), time, store)
+        stage.set_initial(initial, project_initial)
+        stage.set_step(listed_forms(F, self.states), bcs)
 
     @property
     def times(self) -> Array:
         """A copy of the time points."""
-        return self._chain.timeline.points.copy()
+        return self._stage.timeline.points.copy()
 
     @interruptible
     def solve(self) -> TransientReport:
@@ -95,15 +95,15 @@ class TransientPDE(Model):
         Raises:
             ConvergenceError: A step failed or blew up; it is named. The states are as they were.
         """
-        chain = self._chain
-        chain.workspace.refresh()
-        start, iterations = chain.remember(), chain.counts["nonlinear_iterations"]
+        stage = self._stage
+        stage.cache.refresh()
+        start, iterations = stage.snapshot(), stage.counts["nonlinear_iterations"]
         try:
             steps = sum(1 for _ in self.steps()) - 1
         except BaseException:
-            chain.recall(start)
+            stage.restore(start)
             raise
-        return TransientReport(steps, chain.counts["nonlinear_iterations"] - iterations)
+        return TransientReport(steps, stage.counts["nonlinear_iterations"] - iterations)
 
     @interruptible
     def steps(self) -> Iterator[float]:
@@ -113,15 +113,15 @@ class TransientPDE(Model):
         the change in its data. For the run that belongs to per-step controls, use
         `ReducedFunctional.steps`.
         """
-        chain, timeline = self._chain, self._chain.timeline
-        chain.workspace.refresh()
-        chain.compile()
+        stage, timeline = self._stage, self._stage.timeline
+        stage.cache.refresh()
+        stage.compile()
         has_new_data = False
-        for level in chain.shown(range(chain.levels), "solve"):
-            chain.solve(level, chain.layout.read() if level else None, has_new_data)
+        for level in stage.with_progress(range(stage.levels), "solve"):
+            stage.solve(level, stage.layout.read() if level else None, has_new_data)
             has_new_data = False
             if level % timeline.substeps == 0:
-                chain.rate_data.note()
+                stage.rate_data.note()
                 yield float(timeline.times[level])
-                chain.workspace.refresh()
-                has_new_data = level < chain.levels - 1 and chain.rate_data.have_changed()
+                stage.cache.refresh()
+                has_new_data = level < stage.levels - 1 and stage.rate_data.have_changed()

@@ -10,21 +10,21 @@ from ufl import dx, grad, inner
 
 import fe_opt as fo
 from fe_opt import shortcuts
-from fe_opt.assembly.assembled import Number, Vector, prepare
-from fe_opt.assembly.dependency_cache import Workspace
+from fe_opt.assembly.assembled import AssembledScalar, AssembledVector, prepare
+from fe_opt.assembly.dependency_cache import DependencyCache
 
 FAR = 3e6
 
 
 def prepared(form, *varying):
-    workspace = Workspace(WORLD, jit_options=JIT)
-    workspace.expect_changes(varying)
-    return workspace, prepare(workspace, form)
+    cache = DependencyCache(WORLD, jit_options=JIT)
+    cache.expect_changes(varying)
+    return cache, prepare(cache, form)
 
 
 def number(form, *varying):
     """As in a time loop."""
-    result = Number(*prepared(form, *varying))
+    result = AssembledScalar(*prepared(form, *varying))
     result.compile()
     return result.value()
 
@@ -45,7 +45,7 @@ def test_an_affine_vector_keeps_its_digits():
     line, x, c = far_line()
     V = lagrange(line)
     u, d = field(V, lambda x: 1e7 + (x[0] - FAR)), field(V, 1e7)
-    vector = Vector(*prepared((x[0] - c) * (u - d) * ufl.TestFunction(V) * dx, c, u))
+    vector = AssembledVector(*prepared((x[0] - c) * (u - d) * ufl.TestFunction(V) * dx, c, u))
     assert WORLD.allreduce(vector.array().sum()) == pytest.approx(1 / 12, rel=1e-7)
 
 
@@ -81,7 +81,9 @@ def test_a_matrix_and_its_load_share_their_round_off(cell):
     u, level = field(V), fem.Constant(grid, 1e7)
     weight = 1 if cell == "quadrilateral" else x[0] - (FAR - 1)
     u.x.array[:] = 1e7
-    vector = Vector(*prepared(weight * (u - level) * ufl.TestFunction(V) * dx(degree=6), u))
+    vector = AssembledVector(
+        *prepared(weight * (u - level) * ufl.TestFunction(V) * dx(degree=6), u)
+    )
     assert distance(vector.array()) < 1e-8
 
 

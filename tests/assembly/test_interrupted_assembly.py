@@ -38,9 +38,9 @@ def is_interrupted(action, lines):
 @pytest.mark.parametrize("next_value", [1.0, 2.0])
 def test_results_are_right_after_an_interrupt_at_any_line(next_value):
     p = scalar_problem(2)
-    c, space = fem.Constant(p.mesh, 1.0), dependency_cache.Workspace(p.mesh.comm)
+    c, space = fem.Constant(p.mesh, 1.0), dependency_cache.DependencyCache(p.mesh.comm)
     form = c * p.q * ufl.TrialFunction(p.V) * p.v * ufl.dx
-    matrix = assembled.Matrix(space, assembled.prepare(space, form))
+    matrix = assembled.AssembledMatrix(space, assembled.prepare(space, form))
 
     def total(value):
         c.value = p.q.x.array[:] = value

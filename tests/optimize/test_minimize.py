@@ -203,7 +203,7 @@ def test_a_failed_trial_solve_shortens_the_step(method):
     c = fem.Constant(p.mesh, 0.0)
     pde = fo.PDE(p.laplace + (ufl.tanh(p.u) - c) * p.v * ufl.dx, p.u)  # No solution for c ≥ 1.
     reduced = fo.ReducedFunctional(((p.u - 2) ** 2 + 10) * ufl.dx, pde, c)
-    tried, solve = [], pde._chain.solve
+    tried, solve = [], pde._stage.solve
     reduced._simulation.solve_level = lambda *args: tried.append(float(c)) or solve(*args)
     assert minimize(reduced, method=method).converged
     assert max(tried) > 1

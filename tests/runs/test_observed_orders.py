@@ -6,14 +6,14 @@ import pytest
 
 import fe_opt as fo
 from fe_opt.output.pictures import study_figure
-from fe_opt.runs.orders import Level, observe_orders
+from fe_opt.runs.orders import StudyLevel, observe_orders
 
 pytestmark = pytest.mark.serial
 
 
 def observe(name, values, exact=None, magnitude=1.0):
     references = {} if exact is None else {name: fo.Reference(exact, source="exact")}
-    return observe_orders([Level({name: v}, references, magnitude) for v in values])[name]
+    return observe_orders([StudyLevel({name: v}, references, magnitude) for v in values])[name]
 
 
 @pytest.mark.parametrize(

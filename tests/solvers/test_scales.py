@@ -6,7 +6,7 @@ import pytest
 from cases import WORLD, distance, field
 from dolfinx import fem, mesh
 
-from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.scales import FieldPartition
 from fe_opt.solvers.equilibration import Equilibration
 
 
@@ -18,7 +18,7 @@ def test_the_fields_of_a_nested_mixed_space_are_its_scalar_parts():
     inside = basix.ufl.mixed_element([element(degree=2, shape=(2,)), element("DG", 0)])
     parts = [inside, element(shape=(2, 2), symmetry=True), element("RT"), element()]
     W = fem.functionspace(mesh.create_unit_square(WORLD, 3, 2), basix.ufl.mixed_element(parts))
-    fields, w = Fields.of_space(W), field(W)
+    fields, w = FieldPartition.of_space(W), field(W)
     w.sub(0).sub(0).interpolate(lambda x: [1 + 0 * x[0], 2 + 0 * x[0]])
     w.sub(0).sub(1).interpolate(lambda x: 3 + 0 * x[0])
     w.sub(3).interpolate(lambda x: 4 + 0 * x[0])
@@ -44,8 +44,8 @@ def test_the_equilibrated_matrix_is_the_same_in_any_units(pattern):
 
     def equilibrated(rows, columns):
         magnitudes = plain * rows[numbers] * columns[:, None]
-        units = Equilibration(Fields(WORLD, numbers, 3), magnitudes, numbers >= 0)
-        return magnitudes * units.weights * units.columns[:, None]
+        scaling = Equilibration(FieldPartition(WORLD, numbers, 3), magnitudes, numbers >= 0)
+        return magnitudes * scaling.weights * scaling.columns[:, None]
 
     expected = equilibrated(np.ones(3), np.ones(3))
     assert expected.sum(axis=0) == pytest.approx(1)

@@ -175,19 +175,19 @@ def test_one_factorisation_serves_a_whole_optimisation(scheme, store):
 
 def test_nothing_is_compiled_or_built_inside_a_time_loop(monkeypatch):
     reduced = everything("crank-nicolson")
-    chain, looping = reduced._simulation.chain, []
-    shown, build = chain.shown, ufl.Form.__init__
+    stage, looping = reduced._simulation.stage, []
+    with_progress, build = stage.with_progress, ufl.Form.__init__
 
     def watched(visits, name):
         looping.append(name)
-        yield from shown(visits, name)
+        yield from with_progress(visits, name)
         looping.pop()
 
     def guarded(*arguments):
         assert not looping
         build(*arguments)
 
-    monkeypatch.setattr(chain, "shown", watched)
+    monkeypatch.setattr(stage, "with_progress", watched)
     monkeypatch.setattr(ufl.Form, "__init__", guarded)
     assert reduced.pde.solve().steps == 4
     reduced.hessian({control.variable: 1.0 for control in reduced.controls})

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fe_opt.domain.formats.abaqus_cards import Card, cards
-from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.description import CellBlock, Description
 from fe_opt.domain.formats.sets import Elements, Group
 from fe_opt.domain.formats.text import integers
 from fe_opt.errors import InputError
@@ -129,7 +129,7 @@ def _groups(listed: list[Card], sets: _Sets) -> Iterator[Group]:
         yield None, f"{owners[-1]}.{name}" if is_shadowed else name, [block]
 
 
-def _in_both_scopes(listed: list[Card], sets: _Sets) -> Iterator[tuple[Key, str, Block]]:
+def _in_both_scopes(listed: list[Card], sets: _Sets) -> Iterator[tuple[Key, str, CellBlock]]:
     elements, explicit = sets.elements, set()
     for card in listed:
         if card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
@@ -147,7 +147,7 @@ def _in_both_scopes(listed: list[Card], sets: _Sets) -> Iterator[tuple[Key, str,
             yield from ((key, sets.spelling[key[0]], b) for b in elements.spanned(members))
 
 
-def _surface(card: Card, sets: _Sets) -> Iterator[Block]:
+def _surface(card: Card, sets: _Sets) -> Iterator[CellBlock]:
     """A shell's sides, SPOS and SNEG, are no facets."""
     by_face: dict[int, list[Indices]] = {}
     for first, *rest in card.rows():

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fe_opt.domain.formats import vtk_order
-from fe_opt.domain.formats.description import Block
+from fe_opt.domain.formats.description import CellBlock
 from fe_opt.domain.formats.text import Lines, decode_name, integers, numbers, unix_lines
 from fe_opt.errors import InputError
 from fe_opt.parallel import Array, Indices
@@ -58,7 +58,7 @@ class Card:
         return np.pad(rows, ((0, 0), (0, 4 - rows.shape[1])))
 
     @cached_property
-    def elements(self) -> tuple[Indices, Block]:
+    def elements(self) -> tuple[Indices, CellBlock]:
         """Their ids, and their nodes."""
         name = self.options.get("TYPE", "")
         match = _TYPE.match(name.upper())

@@ -20,7 +20,7 @@ type Names = list[tuple[int, int, str]]
 
 
 @dataclass(frozen=True)
-class Block:
+class CellBlock:
     """Elements of one kind. An element of several groups is listed once for each.
 
     Attributes:
@@ -46,7 +46,7 @@ class Description:
 
     node_ids: Indices
     points: Array
-    blocks: list[Block]
+    blocks: list[CellBlock]
     names: Names = field(default_factory=list)
 
 

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from fe_opt.domain.formats import vtk_order
-from fe_opt.domain.formats.description import DIMENSIONS, Block, Description, label_sets
+from fe_opt.domain.formats.description import DIMENSIONS, CellBlock, Description, label_sets
 from fe_opt.domain.formats.text import integers, load, numbers, xml_root
 from fe_opt.errors import InputError, unknown
 from fe_opt.parallel import Array, Indices
@@ -37,7 +37,7 @@ def read(path: Path, content: bytes, tags: str | None) -> Description:
     markers = [(name, each) for name, each in [*markers, *_neighbours(path)] if len(each)]
     if tags is not None and tags not in dict(markers):
         raise InputError(unknown("marker file", tags, dict(markers)))
-    blocks = [Block(shape, 1, cells, None)]
+    blocks = [CellBlock(shape, 1, cells, None)]
     for marked in (dim, dim - 1):
         # meshio gives the markers of a surface's cells the dimension 3.
         dims = (str(marked), "3" if marked == dim else "")
@@ -96,7 +96,7 @@ def _indexed(parent: Element | None, columns: list[str]) -> Array:
     return rows[:, 1:]
 
 
-def _tagged(markers: Element, cells: Indices, dim: int) -> Block:
+def _tagged(markers: Element, cells: Indices, dim: int) -> CellBlock:
     """DOLFIN sorts the vertices of each cell. Its facet i is opposite vertex i, unless in 1D."""
     width = cells.shape[1]
     sides = [[v for v in range(width) if (v != i) != (width == 2)] for i in range(width)]
@@ -113,7 +113,7 @@ def _tagged(markers: Element, cells: Indices, dim: int) -> Block:
         if len(nodes) != len(values):
             raise InputError(f"there are {len(values)} values for the mesh's {len(nodes)} entities")
     is_set = ~np.isin(values, (2.0**32 - 1, 2.0**64))  # The largest integer stands for no value.
-    return Block(_SIMPLICES[dim], 1, nodes[is_set], integers(values[is_set], "a tag"))
+    return CellBlock(_SIMPLICES[dim], 1, nodes[is_set], integers(values[is_set], "a tag"))
 
 
 def _numbered(sides: Indices, values: Array) -> Indices:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fe_opt.domain.formats import vtk_order
-from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.description import CellBlock, Description
 from fe_opt.domain.formats.hdf5 import MOST_COMPRESSION, SIGNATURE, library_errors
 from fe_opt.domain.formats.sets import FACES, Elements, Group
 from fe_opt.domain.formats.text import decode_name
@@ -77,7 +77,7 @@ def _describe(data: dict[str, Any]) -> Description:
     axes = (
         data["coord"] if "coord" in data else [data[f"coord{a}"] for a in "xyz"[: data["num_dim"]]]
     )
-    listed: list[tuple[Indices, Block]] = []
+    listed: list[tuple[Indices, CellBlock]] = []
     first, types = 1, []
     for place, _, _ in _sets(data, "eb", "connect"):
         types.append(data[f"type of connect{place}"].upper().strip())
@@ -124,7 +124,7 @@ def _sets(data: dict[str, Any], kind: str, members: str) -> Iterator[tuple[int, 
 
 
 def _shifts(
-    listed: list[tuple[Indices, Block]],
+    listed: list[tuple[Indices, CellBlock]],
     types: list[str],
     pairs: list[tuple[Indices, Indices]],
     elements: Elements,
@@ -150,7 +150,7 @@ def _shifts(
     return shifts
 
 
-def _faces(elements: Elements, ids: Indices, sides: Indices) -> list[Block]:
+def _faces(elements: Elements, ids: Indices, sides: Indices) -> list[CellBlock]:
     shape = next(block.shape for block in elements.blocks if block.dim == elements.dim)
     places = [*enumerate(_SIDES.get(shape, range(len(FACES[shape][1]))), 1)]
     if (ids < 1).any() or (sides > len(places)).any():

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fe_opt.domain.formats.description import Block
+from fe_opt.domain.formats.description import CellBlock
 from fe_opt.domain.formats.gmsh_elements import block, node_count
 from fe_opt.domain.formats.gmsh_sections import Binary, Section
 from fe_opt.domain.formats.runs import leading_run
@@ -38,7 +38,7 @@ def nodes(section: Section, binary: Binary | None) -> tuple[Indices, Array]:
     return records["id"].astype(np.int64), records["x"].astype(np.float64)
 
 
-def elements(section: Section, binary: Binary | None, *, zero_is_named: bool) -> list[Block]:
+def elements(section: Section, binary: Binary | None, *, zero_is_named: bool) -> list[CellBlock]:
     """The elements with their physical groups. A fourth tag is the number of a partition."""
     parts: set[int] = set()
     blocks = list(
@@ -55,7 +55,7 @@ def elements(section: Section, binary: Binary | None, *, zero_is_named: bool) ->
     return [replace(b, groups=None) for b in blocks]
 
 
-def _text_blocks(section: Section, parts: set[int]) -> Iterator[Block]:
+def _text_blocks(section: Section, parts: set[int]) -> Iterator[CellBlock]:
     lines = _counted_lines(section)
     widths = lines.widths[1:]
     lines.require(1, widths > 3, "an element: id type tag-count tags nodes")
@@ -73,7 +73,7 @@ def _text_blocks(section: Section, parts: set[int]) -> Iterator[Block]:
             yield block(element_type, ids, values[offsets[rows] + 3] if tagged else None)
 
 
-def _binary_blocks(section: Section, binary: Binary, parts: set[int]) -> Iterator[Block]:
+def _binary_blocks(section: Section, binary: Binary, parts: set[int]) -> Iterator[CellBlock]:
     remaining, values = _counted_records(section, np.dtype(binary.order + "i4"))
     while remaining > 0 and len(values) > 3:
         element_type, count, tag_count = values[:3].tolist()

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from fe_opt.domain.formats.description import Block
+from fe_opt.domain.formats.description import CellBlock
 from fe_opt.domain.formats.gmsh_elements import entity_blocks, node_count
 from fe_opt.domain.formats.gmsh_sections import Binary, Section, Stream
 from fe_opt.errors import InputError
@@ -32,7 +32,7 @@ def nodes(section: Section, binary: Binary | None) -> tuple[Indices, Array]:
     return np.concatenate(ids), np.concatenate(points)
 
 
-def elements(sections: dict[str, Section], binary: Binary | None) -> list[Block]:
+def elements(sections: dict[str, Section], binary: Binary | None) -> list[CellBlock]:
     """The elements with their physical groups."""
     if "PartitionedEntities" in sections:
         raise InputError("the mesh is partitioned: save it whole, it is distributed on reading")
@@ -66,7 +66,7 @@ def _entity_groups(section: Section, binary: Binary | None) -> EntityGroups:
     return groups
 
 
-def _warn_if_hollow(blocks: list[Block], groups: EntityGroups) -> None:
+def _warn_if_hollow(blocks: list[CellBlock], groups: EntityGroups) -> None:
     """Tagging only the boundary in gmsh is a common slip, and leaves a valid mesh of it."""
     meshed = max((block.dim for block in blocks), default=3)
     drawn = max((dim for dim, _ in groups), default=0)

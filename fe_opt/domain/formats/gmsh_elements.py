@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe_opt.domain.formats.description import Block
+from fe_opt.domain.formats.description import CellBlock
 from fe_opt.errors import InputError
 from fe_opt.parallel import Indices
 
@@ -41,14 +41,14 @@ def type_of(shape: str, degree: int) -> int:
     return next(number for number, kind in _SUPPORTED.items() if kind[:2] == (shape, degree))
 
 
-def block(element_type: int, nodes: Indices, groups: Indices | None) -> Block:
+def block(element_type: int, nodes: Indices, groups: Indices | None) -> CellBlock:
     """Elements of one type, each with a group number of its own."""
     nodes = nodes.reshape(-1, node_count(element_type))
     shape, degree, _ = _SUPPORTED[element_type]
-    return Block(shape, degree, nodes, groups)
+    return CellBlock(shape, degree, nodes, groups)
 
 
-def entity_blocks(element_type: int, nodes: Indices, groups: list[int]) -> list[Block]:
+def entity_blocks(element_type: int, nodes: Indices, groups: list[int]) -> list[CellBlock]:
     """The elements of a geometric entity, which all belong to each of `groups`."""
     size = nodes.size // node_count(element_type)
     # A minus sign only reverses the entity's orientation.

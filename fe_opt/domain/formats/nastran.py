@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fe_opt.domain.formats import vtk_order
-from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.description import CellBlock, Description
 from fe_opt.domain.formats.nastran_cards import cards, real, whole
 from fe_opt.errors import InputError
 from fe_opt.parallel import Array
@@ -72,7 +72,7 @@ def read(path: Path, content: bytes) -> Description:
     return Description(table[:, 0].astype(np.int64), points, blocks)
 
 
-def _block(shape: str, listed: list[list[int]]) -> Block:
+def _block(shape: str, listed: list[list[int]]) -> CellBlock:
     rows, order = np.array(listed), {("hexahedron", 27): vtk_order.HEXAHEDRON_FROM_GMSH}
     block = vtk_order.block(shape, rows[:, 1:], order)
     return block if rows[0, 0] < 0 else replace(block, groups=rows[:, 0])

@@ -10,11 +10,11 @@ from itertools import count
 
 import numpy as np
 
-from fe_opt.domain.formats.description import Block, Description, label_sets
+from fe_opt.domain.formats.description import CellBlock, Description, label_sets
 from fe_opt.parallel import Array, Indices
 
 # The number that the file gives it, if any, its name, which may be empty, and its members.
-type Group = tuple[int | None, str, list[Block]]
+type Group = tuple[int | None, str, list[CellBlock]]
 
 # The shape and the vertices of each face, in Abaqus's order.
 FACES: dict[str, tuple[str, list[tuple[int, ...]]]] = {
@@ -47,29 +47,29 @@ class _Index:
 class Elements:
     """Blocks of elements, each with an array of their ids."""
 
-    def __init__(self, listed: list[tuple[Indices, Block]]) -> None:
+    def __init__(self, listed: list[tuple[Indices, CellBlock]]) -> None:
         self.blocks = [block for _, block in listed]
         self.dim = max((block.dim for block in self.blocks if len(block.nodes)), default=0)
         self._kinds = []
         for kind in dict.fromkeys((block.shape, block.degree) for block in self.blocks):
             alike = [(ids, b.nodes) for ids, b in listed if (b.shape, b.degree) == kind]
             ids, nodes = map(np.concatenate, zip(*alike, strict=True))
-            self._kinds.append((_Index(ids), Block(*kind, nodes, None)))
+            self._kinds.append((_Index(ids), CellBlock(*kind, nodes, None)))
 
-    def select(self, ids: Indices) -> list[Block]:
+    def select(self, ids: Indices) -> list[CellBlock]:
         """The elements with these ids."""
         return [replace(b, nodes=b.nodes[index.find(ids)]) for index, b in self._kinds]
 
-    def faces(self, ids: Indices, face: int) -> list[Block]:
+    def faces(self, ids: Indices, face: int) -> list[CellBlock]:
         """One face of each of these cells, by its place in `FACES`."""
         return [
-            Block(FACES[cells.shape][0], 1, cells.nodes[:, corners], None)
+            CellBlock(FACES[cells.shape][0], 1, cells.nodes[:, corners], None)
             for cells in self.select(ids)
             for corners in FACES[cells.shape][1][face : face + 1]
             if cells.dim == self.dim
         ]
 
-    def spanned(self, node_ids: Indices) -> list[Block]:
+    def spanned(self, node_ids: Indices) -> list[CellBlock]:
         """The facets on the boundary that have all their vertices among these nodes."""
         found = []
         for index, outer in self._boundary:
@@ -95,7 +95,7 @@ class Elements:
         return Description(node_ids, points, blocks, list(dict.fromkeys(names)))
 
     @cached_property
-    def _boundary(self) -> list[tuple[_Index, Block]]:
+    def _boundary(self) -> list[tuple[_Index, CellBlock]]:
         cells = [block for _, block in self._kinds if block.dim == self.dim > 0]
         shapes = {FACES[block.shape][0] for block in cells}
         if len(shapes) != 1:
@@ -103,4 +103,4 @@ class Elements:
         sides = np.concatenate([b.nodes[:, face] for b in cells for face in FACES[b.shape][1]])
         labels = label_sets(np.unique(sides, return_inverse=True)[1].reshape(sides.shape))
         outer = sides[np.bincount(labels)[labels] == 1]
-        return [(_Index(outer.ravel()), Block(shapes.pop(), 1, outer, None))]
+        return [(_Index(outer.ravel()), CellBlock(shapes.pop(), 1, outer, None))]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fe_opt.domain.formats import vtk_order
-from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.description import CellBlock, Description
 from fe_opt.domain.formats.text import Lines, decode_name, integers, miscounted, sections
 from fe_opt.errors import InputError
 
@@ -41,7 +41,7 @@ def parse(content: bytes) -> Description:
     numbered = {name: int(name) for name in markers if re.fullmatch(r"-?\d{1,18}", name)}
     tags, names, tag = dict(numbered), [], 0
     counts, points = {"NDIME": 0, "NMARK": 0, "NZONE": 1}, np.empty((0, 3))
-    blocks: list[Block] = []
+    blocks: list[CellBlock] = []
     for keyword, body, line in listed:
         if keyword == "MARKER_TAG":
             if "\n" in (name := decode_name(body.strip())):
@@ -74,7 +74,7 @@ def _points(lines: Lines, dim: int) -> np.ndarray:
     return values[offsets[:, None] + np.arange(dim)]
 
 
-def _blocks(lines: Lines, tag: int) -> Iterator[Block]:
+def _blocks(lines: Lines, tag: int) -> Iterator[CellBlock]:
     floats, offsets = lines.parse(1, len(lines))
     values = integers(floats, "an element's type or node")
     for kind in np.unique(values[offsets]).tolist():

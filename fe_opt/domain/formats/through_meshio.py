@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fe_opt.domain.formats import vtk_order
-from fe_opt.domain.formats.description import Block, Description, Names
+from fe_opt.domain.formats.description import CellBlock, Description, Names
 from fe_opt.domain.formats.hdf5 import in_words
 from fe_opt.domain.formats.meshio_input import meshio_input
 from fe_opt.domain.formats.text import miscounted
@@ -112,7 +112,7 @@ def _lacks_data(content: bytes) -> bool:
     return found < int(last[1] or last[2])
 
 
-def _block(kind: str, nodes: Any) -> Block:
+def _block(kind: str, nodes: Any) -> CellBlock:
     name = re.sub(r"\d+$", "", kind.lower().removeprefix("vtk_lagrange_"))
     if not isinstance(nodes, np.ndarray) or nodes.ndim != 2:
         raise InputError(f"cells of type {kind!r} are not supported")
@@ -122,12 +122,12 @@ def _block(kind: str, nodes: Any) -> Block:
     return vtk_order.block(_SHAPES.get(name, name), nodes)
 
 
-def _with_sets(blocks: list[Block], sets: Any) -> tuple[list[Block], Names]:
+def _with_sets(blocks: list[CellBlock], sets: Any) -> tuple[list[CellBlock], Names]:
     extra, names = [], []
     for number, (name, members) in enumerate(sets.items(), 1):
         for each, rows in zip(blocks, members, strict=False):
             if rows is not None and len(rows):
                 names.append((each.dim, number, name))
                 groups = np.full(len(rows), number)
-                extra.append(Block(each.shape, each.degree, each.nodes[rows], groups))
+                extra.append(CellBlock(each.shape, each.degree, each.nodes[rows], groups))
     return blocks + extra, list(dict.fromkeys(names))

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.description import CellBlock, Description
 from fe_opt.domain.formats.text import Lines, integers, unix_lines
 from fe_opt.errors import InputError
 
@@ -50,7 +50,7 @@ def parse(content: bytes) -> Description:
     return Description(integers(nodes[:, 0], "a node id"), nodes[:, 1:], blocks)
 
 
-def _blocks(lines: Lines, start: int, stop: int) -> list[Block]:
+def _blocks(lines: Lines, start: int, stop: int) -> list[CellBlock]:
     widths = lines.widths[start:stop]
     lines.require(start, widths > 3, "a cell: id tag type nodes")
     floats, offsets = lines.parse(start, stop)
@@ -64,6 +64,6 @@ def _blocks(lines: Lines, start: int, stop: int) -> list[Block]:
         lines.require(start, ~chosen | (widths == 3 + size), f"{size} nodes for a {word.decode()}")
         rows = offsets[chosen]
         blocks.append(
-            Block(shape, 1, values[rows[:, None] + 3 + np.arange(size)], values[rows + 1])
+            CellBlock(shape, 1, values[rows[:, None] + 3 + np.arange(size)], values[rows + 1])
         )
     return blocks

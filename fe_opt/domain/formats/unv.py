@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fe_opt.domain.formats import vtk_order
-from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.description import CellBlock, Description
 from fe_opt.domain.formats.runs import leading_run
 from fe_opt.domain.formats.sets import Elements, Group
 from fe_opt.domain.formats.text import decode_name, integers, numbers, unix_lines
@@ -40,7 +40,7 @@ def recognises(content: bytes) -> bool:
 def parse(content: bytes) -> Description:
     """Groups of elements tag those; groups of nodes alone tag facets on the boundary."""
     nodes, groups = [np.empty((0, 7))], []
-    listed: list[tuple[Indices, Block]] = []
+    listed: list[tuple[Indices, CellBlock]] = []
     for number, body, line in _datasets(content):
         if number == 2411:
             if len(values := numbers(body, line)) % 7:
@@ -69,7 +69,7 @@ def _datasets(content: bytes) -> Iterator[tuple[int, bytes, int]]:
         line += part.count(b"\n")
 
 
-def _elements(values: Indices) -> Iterator[tuple[Indices, Block]]:
+def _elements(values: Indices) -> Iterator[tuple[Indices, CellBlock]]:
     while len(values):
         label, kind, *_, size = [*values[:6].tolist(), 0, 0, 0, 0, 0][:6]
         start = 9 if _SHAPES.get(kind) == "interval" else 6  # Beams have a cross-section.

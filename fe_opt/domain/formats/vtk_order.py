@@ -8,7 +8,7 @@ import dolfinx.io.gmsh
 import dolfinx.mesh
 import numpy as np
 
-from fe_opt.domain.formats.description import Block, Description, Names
+from fe_opt.domain.formats.description import CellBlock, Description, Names
 from fe_opt.domain.formats.text import integers
 from fe_opt.errors import InputError, unknown
 from fe_opt.parallel import Array, Indices
@@ -51,7 +51,7 @@ HEXAHEDRON_FROM_GMSH = [
 type Orders = Mapping[tuple[str, int], Sequence[int]]
 
 
-def block(shape: str, nodes: Indices, orders: Orders | None = None) -> Block:
+def block(shape: str, nodes: Indices, orders: Orders | None = None) -> CellBlock:
     """Elements of one shape. By shape and nodes, `orders` has the columns that give VTK's order."""
     if nodes.shape[1] not in _NODES.get(shape, ()):
         size = f" of {nodes.shape[1]} nodes" * (shape in _NODES)
@@ -62,7 +62,7 @@ def block(shape: str, nodes: Indices, orders: Orders | None = None) -> Block:
         kind = dolfinx.mesh.to_type(shape)
         to_gmsh = np.argsort(dolfinx.io.gmsh.cell_perm_array(kind, nodes.shape[1]))
         nodes = nodes[:, dolfinx.cpp.io.perm_vtk(kind, nodes.shape[1])][:, to_gmsh]
-    return Block(shape, degree, nodes.astype(np.int64), None)
+    return CellBlock(shape, degree, nodes.astype(np.int64), None)
 
 
 def tag_array(arrays: Mapping[str, np.ndarray], wanted: str | None) -> str | None:
@@ -82,7 +82,7 @@ def tag_array(arrays: Mapping[str, np.ndarray], wanted: str | None) -> str | Non
     return names[0] if names else None
 
 
-def with_tags(blocks: list[Block], array: np.ndarray) -> list[Block]:
+def with_tags(blocks: list[CellBlock], array: np.ndarray) -> list[CellBlock]:
     """The blocks, given one whole number for each of their cells in turn."""
     ends = np.cumsum([0, *(len(each.nodes) for each in blocks)])
     if array.size != ends[-1]:
@@ -91,7 +91,7 @@ def with_tags(blocks: list[Block], array: np.ndarray) -> list[Block]:
     return [replace(each, groups=part) for each, part in zip(blocks, parts, strict=False)]
 
 
-def description(points: np.ndarray, blocks: list[Block], names: Names) -> Description:
+def description(points: np.ndarray, blocks: list[CellBlock], names: Names) -> Description:
     """A mesh whose nodes are numbered from 0."""
     points = padded(points)
     return Description(np.arange(len(points)), points, blocks, names)

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from fe_opt.domain.formats import vtk_order
-from fe_opt.domain.formats.description import Block, Description
+from fe_opt.domain.formats.description import CellBlock, Description
 from fe_opt.domain.formats.hdf5 import in_words, stored
 from fe_opt.domain.formats.runs import leading_run
 from fe_opt.domain.formats.text import integers, numbers, unix_lines, xml_root
@@ -74,7 +74,7 @@ def read(path: Path, content: bytes, tags: str | None) -> Description:
     return vtk_order.description(points, [b for blocks in cells for b in blocks] + tagged, [])
 
 
-def _cells(grid: Element, path: Path) -> list[Block]:
+def _cells(grid: Element, path: Path) -> list[CellBlock]:
     topology = grid.findall("Topology")[0]
     kind = re.sub(r"_\d+$", "", topology.get("TopologyType", topology.get("Type", "")).lower())
     nodes = integers(_values(grid.findall("Topology/DataItem")[0], path), "a cell's node")
@@ -84,7 +84,7 @@ def _cells(grid: Element, path: Path) -> list[Block]:
     return [vtk_order.block(_SHAPES.get(kind, kind), rows)]
 
 
-def _mixed(values: Indices) -> Iterator[Block]:
+def _mixed(values: Indices) -> Iterator[CellBlock]:
     while len(values):
         if values[0] not in _MIXED:
             raise InputError(f"cells of type {values[0]} are not supported: {vtk_order.REMEDY}")

@@ -41,7 +41,7 @@ class AugmentedLagrangian:
         monitor: Monitor,
     ) -> None:
         simulation, metric = reduced._simulation, reduced._metric
-        self._monitor, self._workspace = monitor, simulation.workspace
+        self._monitor, self._cache = monitor, simulation.cache
         self._method = method
         self._cost = Objective(reduced._sweeps, metric, box)
         self._penalties: list[Penalty] = [
@@ -65,9 +65,9 @@ class AugmentedLagrangian:
         """The cost at the last iterate."""
         return self._cost.sweeps.value()
 
-    def go_back(self) -> None:
+    def restore(self) -> None:
         """Leave the last iterate in the states and controls."""
-        self.objective.go_back()
+        self.objective.restore()
 
     def multipliers(self) -> list[Any]:
         """The latest, one for each constraint."""
@@ -78,25 +78,32 @@ class AugmentedLagrangian:
         objective, cost, penalties = self.objective, self._cost, self._penalties
         self._feasibility = tolerance.feasibility
         tolerance.anchor(cost.accept().gradient_norms)
-        rates, slope = self._choose_weights()
+        rates, reference_norms = self._choose_weights()
         for index, penalty in enumerate(penalties if self.resumed else ()):
-            self._workspace.assign({penalty.weight: self.resumed["weights"][index : index + 1]})
+            self._cache.assign({penalty.weight: self.resumed["weights"][index : index + 1]})
             penalty.restore(self.resumed[f"multiplier {index}"])
         start = objective.accept().control
         self._record()
-        changes, looseness, pull = np.full(len(penalties), np.inf), 0.1, np.zeros_like(slope)
+        changes, looseness, pull = (
+            np.full(len(penalties), np.inf),
+            0.1,
+            np.zeros_like(reference_norms),
+        )
         for _ in range(_ROUNDS):
             objective.accept()
             objective.rescale()
             # Early multipliers are poor, and do not deserve an accurate minimiser.
             target = np.maximum(
-                tolerance.target(slope), np.maximum(looseness * slope, 1e-12 * pull)
+                tolerance.target(reference_norms),
+                np.maximum(looseness * reference_norms, 1e-12 * pull),
             )
             descent = Descent(objective, tolerance, self._record, self._check_limit, target)
             is_round_off = not descent.run(self._method)
             here, reference = objective.current, tolerance.reference(cost.accept().gradient_norms)
-            slope = reference if reference.any() else slope
-            is_small = tolerance.is_met(here, objective.metric.joined(tolerance.target(slope)))
+            reference_norms = reference if reference.any() else reference_norms
+            is_small = tolerance.is_met(
+                here, objective.metric.joined(tolerance.target(reference_norms))
+            )
             previous, (changes, sizes) = changes, np.array([p.change() for p in penalties]).T
             error = ratio(changes, sizes).max()
             is_final = (is_small or is_round_off) and error <= tolerance.feasibility
@@ -114,15 +121,15 @@ class AugmentedLagrangian:
                 for penalty in penalties if force > 30 * push else ():
                     penalty.restore(0 * penalty.rows().values)
                 tolerance.first, start = cost.current.gradient_norms, here.control
-                (rates, slope), looseness = self._choose_weights(), 0.1
+                (rates, reference_norms), looseness = self._choose_weights(), 0.1
                 continue
             # Huge multipliers that balance only each other, or the bounds, prove a conflict.
             is_stranded = (changes > 0.95 * previous).any() and not self._is_feasible()
-            if is_stranded and force > 1e6 * max(cost.metric.joined(slope), push):
+            if is_stranded and force > 1e6 * max(cost.metric.joined(reference_norms), push):
                 raise Stop("the constraints are infeasible, at least near this point")
             is_slow = changes > np.maximum(previous / _GROWTH, tolerance.feasibility * sizes)
             for penalty in itertools.compress(penalties, is_slow):
-                self._workspace.set_constant(penalty.weight, _GROWTH * float(penalty.weight))
+                self._cache.set_constant(penalty.weight, _GROWTH * float(penalty.weight))
             looseness = min(looseness / 10, error)
         raise Stop("the multipliers did not settle")
 
@@ -144,15 +151,15 @@ class AugmentedLagrangian:
         """
         cost, metric = self._cost, self._cost.metric
         linearised = [penalty.linearised() for penalty in self._penalties]
-        cost.rescale([(abs(excess), normal) for excess, normal in linearised])
+        cost.rescale([(abs(violation), normal) for violation, normal in linearised])
         length, change = cost.likely_step(linearised)
         rates = np.array([metric.plain.dual_norms(normal) for _, normal in linearised])
         for penalty, (violation, _), rate in zip(self._penalties, linearised, rates, strict=True):
             size = max(abs(violation), metric.joined(rate) * length) or penalty.change()[1] or 1.0
-            self._workspace.set_constant(penalty.weight, 5 * change / size**2)
+            self._cache.set_constant(penalty.weight, 5 * change / size**2)
             if not rate.any():  # No control moves it yet, so any might.
                 rate[:] = size / length / metric.scales
-        slopes = cost.current.gradient_norms
-        if not slopes.any():
-            slopes = sum(rate / metric.joined(rate) for rate in rates) / len(rates)
-        return rates, slopes * change / length / metric.joined(slopes)
+        gradient_norms = cost.current.gradient_norms
+        if not gradient_norms.any():
+            gradient_norms = sum(rate / metric.joined(rate) for rate in rates) / len(rates)
+        return rates, gradient_norms * change / length / metric.joined(gradient_norms)

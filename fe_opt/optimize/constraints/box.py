@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.scales import FieldPartition
 from fe_opt.controls.bounds import read_bounds
 from fe_opt.controls.variable_space import ControlSpace
 from fe_opt.parallel import Array, anywhere
@@ -25,9 +25,9 @@ class Box:
         """Take note of an iterate's sizes, which tell what is near a bound of zero."""
         self._seen = np.maximum(self._seen, self._fields.largest(control))
 
-    def widest(self, families: Fields) -> Array:
-        """The largest size that each family has had."""
-        return families.largest(self._fields.spread(self._seen))
+    def widest(self, groups: FieldPartition) -> Array:
+        """The largest size that each group has had."""
+        return groups.largest(self._fields.spread(self._seen))
 
     def clip(self, control: Array) -> Array:
         """The nearest feasible control."""

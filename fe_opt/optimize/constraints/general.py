@@ -12,8 +12,8 @@ from fe_opt.reduced.simulation import Simulation
 from fe_opt.reduced.sweeps import Sweeps
 
 
-class Limits:
-    """The excesses cᵢ(q), which must be at most zero, or zero. Collective.
+class Constraints:
+    """The functions cᵢ(q), which must be at most zero, or zero. Collective.
 
     Attributes:
         extents: The size of the terms of each at the iterate: its bound, its value, or how much
@@ -23,8 +23,8 @@ class Limits:
     """
 
     def __init__(self, simulation: Simulation, given: Sequence[Constraint]) -> None:
-        self._simulation, self._comm = simulation, simulation.workspace.comm
-        self.sweeps = [Sweeps(simulation, as_cost(simulation, each.excess)) for each in given]
+        self._simulation, self._comm = simulation, simulation.cache.comm
+        self.sweeps = [Sweeps(simulation, as_cost(simulation, each.function)) for each in given]
         self.is_equality = np.array([each.is_equality for each in given], dtype=bool)
         self._bounds = np.array([each.size for each in given])
         self.extents = self.sizes = self._widest = self._bounds
@@ -32,11 +32,11 @@ class Limits:
     def __len__(self) -> int:
         return len(self.sweeps)
 
-    def excess(self) -> Array:
+    def values(self) -> Array:
         """The values, at the present controls."""
         return np.array([each.value() for each in self.sweeps])
 
-    def normals(self) -> Array:
+    def jacobian(self) -> Array:
         """The derivatives, as rows."""
         rows = [each.derivative() for each in self.sweeps]
         return np.reshape(rows, (len(self), self._simulation.controls.size))
@@ -44,36 +44,36 @@ class Limits:
     def measure(self) -> None:
         """Take `extents` and `sizes` at the present controls."""
         if len(self):
-            terms, excess = self.normals() * self._simulation.controls.read(), self.excess()
+            terms, values = self.jacobian() * self._simulation.controls.read(), self.values()
             due, linear = total(self._comm, np.array([np.abs(terms), terms]).sum(axis=2))
-            extents = np.max([self._bounds, np.abs(excess), due], axis=0)
+            extents = np.max([self._bounds, np.abs(values), due], axis=0)
             self._widest = np.maximum(self._widest, extents)
             # All terms of q ≤ 0 vanish together, and then only earlier iterates tell what is small.
-            is_homogeneous = np.abs(excess - linear) <= 1e-6 * np.abs(excess)
+            is_homogeneous = np.abs(values - linear) <= 1e-6 * np.abs(values)
             self.extents = np.where(is_homogeneous | (extents == 0), self._widest, extents)
             self.sizes = np.maximum(self._bounds, self.extents / 100)
 
-    def violations(self, excess: Array) -> Array:
-        """The excess, but zero where an inequality holds."""
-        return np.where(self.is_equality, excess, np.maximum(excess, 0.0))
+    def violations(self, values: Array) -> Array:
+        """The values, but zero where an inequality holds."""
+        return np.where(self.is_equality, values, np.maximum(values, 0.0))
 
-    def infeasibility(self, excess: Array) -> float:
+    def infeasibility(self, values: Array) -> float:
         """The largest violation, relative to its size."""
-        return float(ratio(np.abs(self.violations(excess)), self.sizes).max(initial=0.0))
+        return float(ratio(np.abs(self.violations(values)), self.sizes).max(initial=0.0))
 
-    def distance(self, excess: Array) -> float:
+    def distance(self, values: Array) -> float:
         """As `infeasibility`, in units that do not shrink with the iterates, to tell progress."""
-        return float(ratio(np.abs(self.violations(excess)), self._widest).max(initial=0.0))
+        return float(ratio(np.abs(self.violations(values)), self._widest).max(initial=0.0))
 
-    def slackness(self, excess: Array) -> Array:
+    def slackness(self, values: Array) -> Array:
         """By what share of its extent each inequality is slack."""
-        return np.where(self.is_equality, 0.0, ratio(np.maximum(-excess, 0.0), self.extents))
+        return np.where(self.is_equality, 0.0, ratio(np.maximum(-values, 0.0), self.extents))
 
-    def fit_multipliers(self, derivative: Array, normals: Array, slack: Array) -> Array:
-        """The λ that minimises |derivative + λ·normals|² + |λ slack|², with the signs allowed."""
+    def fit_multipliers(self, derivative: Array, jacobian: Array, slack: Array) -> Array:
+        """The λ that minimises |derivative + λ·Jacobian|² + |λ slack|², with the signs allowed."""
         import scipy.optimize
 
-        rows = np.vstack([normals, derivative])
+        rows = np.vstack([jacobian, derivative])
         gram = total(self._comm, rows @ rows.T)
         matrix = gram[:-1, :-1] + np.diag(slack**2)
         scale = np.sqrt(np.diag(matrix))

@@ -1,7 +1,7 @@
 """The terms of an augmented Lagrangian, one for each constraint.
 
-For an excess c with multiplier λ and weight μ, the term is (m² − λ²) / 2μ. Here m = λ + μc for an
-equality, and max(0, λ + μc) for an inequality; m is also the next multiplier.
+For a constraint c with multiplier λ and weight μ, the term is (m² − λ²) / 2μ. Here m = λ + μc for
+an equality, and max(0, λ + μc) for an inequality; m is also the next multiplier.
 """
 
 from typing import Any, Protocol
@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from fe_opt.files.archive import Rows
 from fe_opt.functionals.functional import Constraint, Functional
-from fe_opt.optimize.constraints.general import Limits
+from fe_opt.optimize.constraints.general import Constraints
 from fe_opt.parallel import Array
 from fe_opt.reduced.simulation import Simulation
 
@@ -49,64 +49,62 @@ class Penalty(Protocol):
         """The multiplier, for users."""
 
 
-def penalty_term(excess: Expr, multiplier: Expr, weight: Expr, is_equality: bool) -> Expr:
+def penalty_term(value: Expr, multiplier: Expr, weight: Expr, is_equality: bool) -> Expr:
     """The term, as UFL."""
-    # Written out, so that a large multiplier does not cancel the digits of a small excess.
-    active = (multiplier + weight / 2 * excess) * excess
+    # Written out, so that a large multiplier does not cancel the digits of a small value.
+    active = (multiplier + weight / 2 * value) * value
     if is_equality:
         return active
-    return ufl.conditional(
-        multiplier + weight * excess > 0, active, -(multiplier**2) / (2 * weight)
-    )
+    return ufl.conditional(multiplier + weight * value > 0, active, -(multiplier**2) / (2 * weight))
 
 
 def new_constant(simulation: Simulation, value: float) -> fem.Constant:
     """A scalar Constant on the problem's mesh."""
-    return fem.Constant(simulation.chain.layout.spaces[0].mesh, value)
+    return fem.Constant(simulation.stage.layout.spaces[0].mesh, value)
 
 
 class FunctionalPenalty:
     """The term of a constraint on a functional."""
 
     def __init__(self, simulation: Simulation, constraint: Constraint) -> None:
-        self._workspace = simulation.workspace
-        self._limit = Limits(simulation, [constraint])
+        self._cache = simulation.cache
+        self._constraint = Constraints(simulation, [constraint])
         self._multiplier, self.weight = new_constant(simulation, 0.0), new_constant(simulation, 1.0)
-        self.term = constraint.excess.apply(
-            lambda excess: penalty_term(
-                excess, self._multiplier, self.weight, constraint.is_equality
-            )
+        self.term = constraint.function.apply(
+            lambda value: penalty_term(value, self._multiplier, self.weight, constraint.is_equality)
         )
 
     def linearised(self) -> tuple[float, Array]:
-        return self._limit.violations(self._limit.excess())[0], self._limit.normals()[0]
+        return self._constraint.violations(self._constraint.values())[
+            0
+        ], self._constraint.jacobian()[0]
 
     def multiplier_norm(self) -> float:
         return abs(float(self._multiplier))
 
     def infeasibility(self) -> float:
-        self._limit.measure()
-        return self._limit.infeasibility(self._limit.excess())
+        self._constraint.measure()
+        return self._constraint.infeasibility(self._constraint.values())
 
     def change(self) -> tuple[float, float]:
-        self._limit.measure()
-        return abs(self._excess()), self._limit.sizes[0]
+        self._constraint.measure()
+        return abs(self._value()), self._constraint.sizes[0]
 
     def update(self) -> None:
-        old, weight, excess = float(self._multiplier), float(self.weight), self._excess()
-        new = 0.0 if excess == -old / weight else old + weight * excess
-        self._workspace.set_constant(self._multiplier, new)
+        old, weight, value = float(self._multiplier), float(self.weight), self._value()
+        new = 0.0 if value == -old / weight else old + weight * value
+        self._cache.set_constant(self._multiplier, new)
 
     def rows(self) -> Rows:
         return Rows(None, np.array([float(self._multiplier)]))
 
     def restore(self, rows: Array) -> None:
-        self._workspace.assign({self._multiplier: rows})
+        self._cache.assign({self._multiplier: rows})
 
     def multiplier(self) -> float:
         return float(self._multiplier)
 
-    def _excess(self) -> float:
+    def _value(self) -> float:
         """For an inequality, no less than takes the multiplier to zero."""
-        excess, least = self._limit.excess()[0], -float(self._multiplier) / float(self.weight)
-        return excess if self._limit.is_equality[0] else max(excess, least)
+        value, least = self._constraint.values()[0], -float(self._multiplier) / float(self.weight)
+        return value if self._constraint.is_equality[0] else max(value, least)

@@ -7,12 +7,12 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from fe_opt.assembly.assembled import Matrix, Vector, prepare
+from fe_opt.assembly.assembled import AssembledMatrix, AssembledVector, prepare
 from fe_opt.assembly.points import nodes_of
 from fe_opt.assembly.variables import PointField
 from fe_opt.files.archive import Rows
 from fe_opt.functionals.functional import Functional
-from fe_opt.functionals.in_time import Series, over_times
+from fe_opt.functionals.in_time import SampledData, over_times
 from fe_opt.functionals.state_bounds import StateBounds
 from fe_opt.optimize.constraints.penalties import new_constant, penalty_term
 from fe_opt.parallel import Array, dot, largest
@@ -29,18 +29,18 @@ class StatePenalty:
 
     def __init__(self, simulation: Simulation, bounds: StateBounds) -> None:
         self._simulation, self._space, self._state = simulation, bounds._space, bounds._expression
-        self._workspace, self._comm = simulation.workspace, simulation.workspace.comm
-        self._timeline, self._nodes = simulation.chain.timeline, nodes_of(self._space)
+        self._cache, self._comm = simulation.cache, simulation.cache.comm
+        self._timeline, self._nodes = simulation.stage.timeline, nodes_of(self._space)
         lengths = self._timeline.lengths if self._timeline else np.ones(1)
         self._volumes = self._series(np.outer(lengths, self._nodal_volumes()))
         self._signs = [sign for sign, _ in bounds._sides]
         self._multipliers = [self._series(np.zeros_like(self._volumes.rows)) for _ in self._signs]
-        excesses = [sign * (self._state - bound) for sign, bound in bounds._sides]
-        self._samples = [self._at_nodes(each) for each in (self._state, *excesses)]
+        differences = [sign * (self._state - bound) for sign, bound in bounds._sides]
+        self._samples = [self._at_nodes(each) for each in (self._state, *differences)]
         self.weight = new_constant(simulation, 1.0)
         terms = [
-            penalty_term(excess, multiplier.field, self.weight, False)
-            for excess, multiplier in zip(excesses, self._multipliers, strict=True)
+            penalty_term(difference, multiplier.field, self.weight, False)
+            for difference, multiplier in zip(differences, self._multipliers, strict=True)
         ]
         self.term = self._integral(sum(terms))
         self._size = self._widest = 0.0
@@ -48,22 +48,24 @@ class StatePenalty:
     def linearised(self) -> tuple[float, Array]:
         cost = as_cost(self._simulation, self._integral(self._state))
         root = self._norm(np.ones_like(self._volumes.rows))
-        violation = largest(self._comm, np.maximum(self._excess(), 0.0))
+        violation = largest(self._comm, np.maximum(self._constraint_values(), 0.0))
         return violation * root, Sweeps(self._simulation, cost).derivative() / root
 
     def multiplier_norm(self) -> float:
         return self._norm(self._density())
 
     def infeasibility(self) -> float:
-        return largest(self._comm, np.maximum(self._excess(), 0.0)) / (self._size or 1.0)
+        return largest(self._comm, np.maximum(self._constraint_values(), 0.0)) / (self._size or 1.0)
 
     def change(self) -> tuple[float, float]:
         least = -np.array([each.rows for each in self._multipliers]) / float(self.weight)
-        return largest(self._comm, np.maximum(self._excess(), least)), self._size
+        return largest(self._comm, np.maximum(self._constraint_values(), least)), self._size
 
     def update(self) -> None:
         old = np.array([each.rows for each in self._multipliers])
-        self.restore(np.concatenate(np.maximum(old + float(self.weight) * self._excess(), 0.0)))
+        self.restore(
+            np.concatenate(np.maximum(old + float(self.weight) * self._constraint_values(), 0.0))
+        )
 
     def rows(self) -> Rows:
         return Rows(self._space, np.concatenate([each.rows for each in self._multipliers]))
@@ -71,8 +73,8 @@ class StatePenalty:
     def restore(self, rows: Array) -> None:
         for series, own in zip(self._multipliers, np.split(rows, len(self._signs)), strict=True):
             series.rows[...] = own
-            self._workspace.watch_array(series.rows).accept()
-            self._workspace.assign({series.field: own[0]})
+            self._cache.track_array(series.rows).accept()
+            self._cache.assign({series.field: own[0]})
 
     def multiplier(self) -> Any:
         function, rows = fem.Function(self._space, name="multiplier"), []
@@ -88,7 +90,7 @@ class StatePenalty:
     def _norm(self, rows: Array) -> float:
         return dot(self._comm, self._volumes.rows, rows**2) ** 0.5
 
-    def _excess(self) -> Array:
+    def _constraint_values(self) -> Array:
         """Shape (sides, rows, nodes)."""
         substeps = self._timeline.substeps if self._timeline else None
         samples = [
@@ -96,18 +98,18 @@ class StatePenalty:
             for level in self._simulation.visit()
             if substeps is None or (level and level % substeps == 0)
         ]
-        values, *excess = np.swapaxes(samples, 0, 1)
-        violation = largest(self._comm, np.maximum(excess, 0.0))
+        values, *differences = np.swapaxes(samples, 0, 1)
+        violation = largest(self._comm, np.maximum(differences, 0.0))
         size = max(largest(self._comm, values), violation)
         self._widest = max(self._widest, size)
         # A state that tends to a bound of zero everywhere has no size of its own.
         self._size = max(size, 1e-3 * self._widest * (violation >= size / 2))
-        return np.array(excess)
+        return np.array(differences)
 
-    def _series(self, rows: Array) -> Series:
+    def _series(self, rows: Array) -> SampledData:
         field = PointField(self._nodes.space())
         field.array[:] = rows[0]
-        return Series(field, rows)
+        return SampledData(field, rows)
 
     def _integral(self, density: Expr) -> Functional:
         form = self._nodes.sum(self._volumes.field * density)
@@ -115,15 +117,15 @@ class StatePenalty:
             return Functional(form)
         return over_times(form, self._timeline.points[1:], (self._volumes, *self._multipliers))
 
-    def _at_nodes(self, expression: Expr) -> Vector | None:
+    def _at_nodes(self, expression: Expr) -> AssembledVector | None:
         test = ufl.TestFunction(self._nodes.space())
-        form = prepare(self._workspace, self._nodes.sum(expression * test))
-        return None if form.empty() else Vector(self._workspace, form)
+        form = prepare(self._cache, self._nodes.sum(expression * test))
+        return None if form.empty() else AssembledVector(self._cache, form)
 
     def _nodal_volumes(self) -> Array:
         """The diagonal of the mass matrix, scaled to add up to the volume."""
         product = ufl.TrialFunction(self._space) * ufl.TestFunction(self._space) * ufl.dx
-        mass = Matrix(self._workspace, prepare(self._workspace, product))
+        mass = AssembledMatrix(self._cache, prepare(self._cache, product))
         diagonal = mass.parts()[0][1].mat.getDiagonal().array_r.copy()
         ones = np.ones_like(diagonal)
         return diagonal * dot(self._comm, ones, mass.apply(ones)) / dot(self._comm, ones, diagonal)

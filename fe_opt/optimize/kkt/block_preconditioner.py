@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.assembly.sparse import Sparse, first_index, through
-from fe_opt.optimize.kkt.system import System
+from fe_opt.assembly.sparse import SparseMatrix, apply_to_array, first_index
+from fe_opt.optimize.kkt.system import OptimalitySystem
 from fe_opt.parallel import Array, Flags, largest
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.solvers.equilibration import Equilibration
@@ -50,7 +50,11 @@ def options(has_mass_metric: bool) -> dict[str, Any]:
 
 
 def install(
-    ksp: PETSc.KSP, system: System, units: Equilibration, prefix: str, callbacks: Callbacks
+    ksp: PETSc.KSP,
+    system: OptimalitySystem,
+    scaling: Equilibration,
+    prefix: str,
+    callbacks: Callbacks,
 ) -> None:
     """Build the blocks from the KSP's equilibrated matrix, and hand them to its fieldsplit."""
     own, comm = callbacks.own, system.comm
@@ -60,13 +64,13 @@ def install(
         own(PETSc.IS().createStride(part.stop - part.start, first + part.start, 1, comm))
         for part in (system.state, system.control, system.adjoint)
     )
-    diagonal, is_free = np.abs(explicit.getDiagonal().array_r), units.free[system.state]
+    diagonal, is_free = np.abs(explicit.getDiagonal().array_r), scaling.free[system.state]
     volumes, mass = (
         system.weights[system.state],
         own(system.state_mass().createSubMatrix(state, state)),
     )
     # Where the cost does not see the state, a little is made up.
-    largest_volumes = units.fields.spread(units.fields.largest(system.weights))[system.state]
+    largest_volumes = scaling.fields.spread(scaling.fields.largest(system.weights))[system.state]
     observed = is_free * diagonal[system.state] / volumes
     little = 1e-6 * largest(comm, observed * largest_volumes) or 1e-3
     observed = np.maximum(observed, little / largest_volumes)
@@ -77,7 +81,7 @@ def install(
     squares.assemble()
     stiffness = diagonal[system.control]
     inverse = np.divide(1, stiffness, out=np.zeros_like(stiffness), where=stiffness > 0)
-    reached = Sparse(squares).apply(inverse) / volumes
+    reached = SparseMatrix(squares).apply(inverse) / volumes
 
     factor = own(explicit.createSubMatrix(adjoint, state))
     sign = np.sign(comm.allreduce(factor.getDiagonal().array_r.sum())) or 1.0
@@ -100,11 +104,11 @@ def install(
         solver.setOperators(mat)
         solver.setOptionsPrefix(f"{prefix}schur_")
         solver.setFromOptions()
-    (x, b), middle = factor.createVecs(), Sparse(hessian)
+    (x, b), middle = factor.createVecs(), SparseMatrix(hessian)
 
     def inverse_schur(residual: Array) -> Array:
-        half = middle.apply(through(solvers[0].solve, residual, b, x))
-        return through(solvers[-1].solve, half, b, x)
+        half = middle.apply(apply_to_array(solvers[0].solve, residual, b, x))
+        return apply_to_array(solvers[-1].solve, half, b, x)
 
     callbacks.precondition(own(pc.getFieldSplitSubKSP()[2]), inverse_schur, lambda _: None)
 

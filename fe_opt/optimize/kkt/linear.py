@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.assembly.sparse import Sparse, first_index, scale
+from fe_opt.assembly.sparse import SparseMatrix, first_index, scale
 from fe_opt.errors import OutOfMemoryError, ProblemError
 from fe_opt.optimize.kkt import block_preconditioner
-from fe_opt.optimize.kkt.system import System
+from fe_opt.optimize.kkt.system import OptimalitySystem
 from fe_opt.parallel import Array, Flags, largest
 from fe_opt.solvers import choice, iterative_refinement, memory
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.solvers.equilibration import Equilibration
-from fe_opt.solvers.options import Options, Prefixed
+from fe_opt.solvers.options import Options, PrefixedOptions
 
 # GMRES adds the terms of low rank that the matrix lacks; without any, it takes one iteration.
 _GMRES: dict[str, Any] = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 200}
@@ -31,13 +31,13 @@ _MUMPS = {
 }
 
 
-class LinearSolver:
+class KKTSolver:
     """With `pc_type` "fieldsplit" among the options it iterates, and otherwise it factorises.
 
     Either way the system is equilibrated by field, so units play no part.
     """
 
-    def __init__(self, system: System, options: Options, has_mass_metric: bool) -> None:
+    def __init__(self, system: OptimalitySystem, options: Options, has_mass_metric: bool) -> None:
         self._system, self._unchecked = system, list(options)
         self._is_split = options.get("pc_type") == "fieldsplit"
         if self._is_split and system.has_coupled_conditions:
@@ -49,7 +49,7 @@ class LinearSolver:
             choices = [block_preconditioner.options(has_mass_metric) | dict(options)]
         else:
             choices = _factorisations(system, options)
-        self._choices = list(map(Prefixed, choices))
+        self._choices = list(map(PrefixedOptions, choices))
         self._may_scale = not choice.is_absolute(options)
 
     def solve(self, matrix: PETSc.Mat, shift: Array, fixed: Flags, load: Array) -> Array | None:
@@ -73,10 +73,10 @@ class LinearSolver:
     ) -> Array | None:
         system = self._system
         ksp = callbacks.own(PETSc.KSP().create(system.comm))
-        units, factors, apply = self._set_operators(ksp, callbacks, matrix, shift, fixed)
+        scaling, factors, apply = self._set_operators(ksp, callbacks, matrix, shift, fixed)
         self._choices[0].configure(ksp)
         if self._is_split:
-            block_preconditioner.install(ksp, system, units, self._choices[0].prefix, callbacks)
+            block_preconditioner.install(ksp, system, scaling, self._choices[0].prefix, callbacks)
         x, b = map(callbacks.own, matrix.createVecs())
 
         def run(right: Array) -> Array:
@@ -96,7 +96,7 @@ class LinearSolver:
         if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
             goal = iterative_refinement.goal_for(ksp.getTolerances()[0])
             step, error = iterative_refinement.refined(
-                step, lambda v: load - apply(v), run, units, goal
+                step, lambda v: load - apply(v), run, scaling, goal
             )
             if iterative_refinement.is_missed(error, goal):
                 return None
@@ -113,14 +113,14 @@ class LinearSolver:
 
         def apply(v: Array) -> Array:
             if system.is_explicit:
-                return Sparse(operator).apply(v / factors) / factors
+                return SparseMatrix(operator).apply(v / factors) / factors
             return np.where(fixed, v, system.apply(~fixed * v) + shift * v)
 
         if system.is_explicit:
-            units = Equilibration.of_matrix(explicit, system.fields, ~fixed)
+            scaling = Equilibration.of_matrix(explicit, system.fields, ~fixed)
         else:
-            units = Equilibration.of_action(apply, system.fields, ~fixed)
-        exponents = units.powers_of_two(is_symmetric=True)[0] * self._may_scale
+            scaling = Equilibration.of_action(apply, system.fields, ~fixed)
+        exponents = scaling.powers_of_two(is_symmetric=True)[0] * self._may_scale
         factors: Array = np.where(fixed, 1.0, system.fields.spread(np.ldexp(1.0, exponents)))
         scale(explicit, factors, factors)
         if self._is_split and not system.is_quadratic:
@@ -131,7 +131,7 @@ class LinearSolver:
             shell = SimpleNamespace(mult=callbacks.filling(lambda v: factors * apply(factors * v)))
             operator = callbacks.shell(callbacks.own(explicit.createVecRight()), shell)
         ksp.setOperators(operator, explicit)
-        return units, factors, apply
+        return scaling, factors, apply
 
     def _restricted(self, mat: PETSc.Mat, shift: Array, fixed: Flags) -> PETSc.Mat:
         diagonal = mat.createVecLeft()
@@ -152,7 +152,7 @@ class LinearSolver:
         return negative > system.comm.allreduce(np.count_nonzero(~fixed[system.adjoint]))
 
 
-def _factorisations(system: System, given: Options) -> list[dict[str, Any]]:
+def _factorisations(system: OptimalitySystem, given: Options) -> list[dict[str, Any]]:
     """Sets of PETSc options. A later one is tried when an earlier one lacks memory."""
     package = given.get("pc_factor_mat_solver_type")
     choice.require_package(package)

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.assembly.dependency_cache import stamp
+from fe_opt.assembly.dependency_cache import versions
 from fe_opt.assembly.scales import ratio
 from fe_opt.errors import ConvergenceError
 from fe_opt.optimize.constraints.box import Box
-from fe_opt.optimize.kkt.linear import LinearSolver
-from fe_opt.optimize.kkt.system import Point, System
+from fe_opt.optimize.kkt.linear import KKTSolver
+from fe_opt.optimize.kkt.system import KKTPoint, OptimalitySystem
 from fe_opt.optimize.monitor import Monitor, Stop, Tolerance
 from fe_opt.optimize.objective import Objective
-from fe_opt.optimize.optimality import ABSOLUTE, Verdict, examine
+from fe_opt.optimize.optimality import ABSOLUTE, Verdict, check_optimality
 from fe_opt.parallel import Array, anywhere, dot, largest
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.solvers.options import Options
@@ -35,16 +35,16 @@ class AllAtOnce:
     def __init__(
         self, reduced: ReducedFunctional, box: Box, options: Options, monitor: Monitor
     ) -> None:
-        self._system = system = System(reduced)
+        self._system = system = OptimalitySystem(reduced)
         inners = [control._inner for control in reduced.controls]
         has_mass_metric = all(isinstance(inner, str) and inner == "L2" for inner in inners)
-        self._linear = LinearSolver(system, options, has_mass_metric)
+        self._linear = KKTSolver(system, options, has_mass_metric)
         self._box, self._monitor, self._comm = box, monitor, system.comm
-        self._inputs, self._solve_state = reduced._sweeps.cost.watches, reduced.value
+        self._inputs, self._solve_state = reduced._sweeps.cost.dependencies, reduced.value
         self._side = np.zeros(len(box.lower), dtype=int)  # −1 at the lower bound, 1 at the upper
-        self._penalties = np.zeros(system.fields.count)[system.thirds[2]]
+        self._penalties = np.zeros(system.fields.count)[system.field_blocks[2]]
         self._reduced = Objective(reduced._sweeps, reduced._metric, box)
-        self._point: Point | None = None
+        self._point: KKTPoint | None = None
 
     def value(self) -> float:
         """The cost at the last iterate."""
@@ -55,7 +55,7 @@ class AllAtOnce:
         """There are no constraints."""
         return []
 
-    def go_back(self) -> None:
+    def restore(self) -> None:
         """Leave the last iterate in the states and controls."""
         if self._point is not None:
             self._system.move_to(self._point.x)
@@ -72,26 +72,26 @@ class AllAtOnce:
             raise ConvergenceError("The cost or the residual is not finite at the starting point.")
         start, is_convex, is_round_off = point.x[system.control], False, False
         while True:
-            self._point, (sizes, terms), before = point, self._errors(point), stamp(self._inputs)
+            self._point, (sizes, terms), before = point, self._errors(point), versions(self._inputs)
             errors = self._shares(sizes, terms, system.norms(point.x))
-            plain = np.array([np.linalg.norm(sizes[part]) for part in system.thirds])
+            plain = np.array([np.linalg.norm(sizes[part]) for part in system.field_blocks])
             self._monitor.record(point.cost, plain[1], residual_norm=float(errors.max()))
             is_met = bool(((errors <= rtol) | (plain <= tolerance.absolute)).all())
             verdict, obstacle = Verdict(False), None
             self._box.note(point.x[system.control])
-            if stamp(self._inputs) != before:  # The callback has changed the problem.
+            if versions(self._inputs) != before:  # The callback has changed the problem.
                 self._point = point = self._with_adjoint_of(point)
                 sizes, terms = self._errors(point)
             elif is_convex and errors.max() <= rtol and self._has_tried_all(point, start):
                 return True  # A convex quadratic has one minimum, and a solve has reached it.
             elif is_met or is_round_off:
                 is_absolute = is_met and errors.max() > rtol
-                verdict = self._examine(point, ABSOLUTE if is_absolute else rtol, start)
+                verdict = self._check_optimality(point, ABSOLUTE if is_absolute else rtol, start)
                 if is_round_off:
                     obstacle = Stop("it found no better point: the cost may not be smooth")
             elif len(self._monitor.history) % _PATIENCE == 0:
                 # Where all terms vanish at the optimum, their ratios never get small.
-                verdict = self._examine(point, rtol, None)
+                verdict = self._check_optimality(point, rtol, None)
             if verdict.is_minimum and (is_met or is_round_off):
                 return is_met
             self._monitor.check_limit(errors[2] <= tolerance.feasibility)
@@ -100,7 +100,7 @@ class AllAtOnce:
                     point, is_convex, is_round_off = self._advanced(point, sizes, terms)
                     continue
                 except Stop as stop:
-                    verdict, obstacle = self._examine(point, rtol, None), stop
+                    verdict, obstacle = self._check_optimality(point, rtol, None), stop
             if verdict.is_minimum:
                 self._point = self._solved_at(point.x[system.control])
                 return False
@@ -108,7 +108,7 @@ class AllAtOnce:
                 raise obstacle or Stop()
             point, is_convex, is_round_off = self._solved_at(verdict.better), False, False
 
-    def _advanced(self, point: Point, sizes: Array, terms: Array) -> tuple[Point, bool, bool]:
+    def _advanced(self, point: KKTPoint, sizes: Array, terms: Array) -> tuple[KKTPoint, bool, bool]:
         """The next point, whether it solves a convex quadratic, and whether it has hardly moved."""
         step, curvature, is_shifted = self._step(point)
         is_round_off = not is_shifted and self._is_short(point, step, terms, 1e-9)
@@ -117,29 +117,29 @@ class AllAtOnce:
             return self._moved(point, step, 1.0), is_convex, is_round_off
         return self._search(point, step, curvature, sizes, terms), False, False
 
-    def _has_tried_all(self, point: Point, start: Array) -> bool:
+    def _has_tried_all(self, point: KKTPoint, start: Array) -> bool:
         """Whether the steps have met the curvature of every control; one at rest may be concave."""
         moves = self._reduced.controls.fields.largest(point.x[self._system.control] - start)
         return self._system.is_explicit and bool(moves.all())
 
-    def _examine(self, point: Point, rtol: float, start: Array | None) -> Verdict:
+    def _check_optimality(self, point: KKTPoint, rtol: float, start: Array | None) -> Verdict:
         """The verdict that all methods share, on the point's controls with their state solved."""
         try:
             self._system.move_to(point.x)
             self._reduced.accept()
             self._reduced.rescale()
-            return examine(self._reduced, rtol, start)
+            return check_optimality(self._reduced, rtol, start)
         except ConvergenceError:
             return Verdict(False)
         finally:
             self._system.move_to(point.x)
 
-    def _solved_at(self, control: Array) -> Point:
+    def _solved_at(self, control: Array) -> KKTPoint:
         self._reduced.try_value(control)
         adjoint = self._reduced.sweeps.adjoint()
         return self._system.move_to(np.append(self._primal(), adjoint))
 
-    def _with_adjoint_of(self, point: Point) -> Point:
+    def _with_adjoint_of(self, point: KKTPoint) -> KKTPoint:
         return self._system.move_to(np.append(self._primal(), point.x[self._system.adjoint]))
 
     def _primal(self) -> Array:
@@ -148,18 +148,18 @@ class AllAtOnce:
     def _shares(self, sizes: Array, wholes: Array, weights: Array) -> Array:
         """For u, q and z: sizes over wholes, with the fields weighed; or alone, if they weigh 0."""
         shares = []
-        for part in self._system.thirds:
+        for part in self._system.field_blocks:
             size, whole, weight = sizes[part], wholes[part], weights[part]
             joint = ratio(np.linalg.norm(weight * size), np.linalg.norm(weight * whole))
             shares.append(max(joint, *ratio(size, whole) * (weight == 0)))
         return np.nan_to_num(shares, posinf=1.0, nan=1.0)
 
-    def _is_short(self, point: Point, step: Array, terms: Array, share: float) -> bool:
+    def _is_short(self, point: KKTPoint, step: Array, terms: Array, share: float) -> bool:
         """Whether state and control hardly move. The adjoint may, as it starts from zero."""
         moves, sizes = self._system.norms(step), self._system.norms(point.x)
         return bool(self._shares(moves, np.maximum(sizes, moves), terms)[:2].max() <= share)
 
-    def _errors(self, point: Point) -> tuple[Array, Array]:
+    def _errors(self, point: KKTPoint) -> tuple[Array, Array]:
         """By field, the norms of ∂L/∂u, the projected ∂L/∂q and R; and of the terms in them."""
         system, gradient = self._system, point.gradient.copy()
         gradient[system.control] = self._box.projected(
@@ -173,7 +173,7 @@ class AllAtOnce:
         )
         return system.dual_norms(gradient), system.dual_norms(~system.pinned * terms)
 
-    def _step(self, point: Point) -> tuple[Array, float, bool]:
+    def _step(self, point: KKTPoint) -> tuple[Array, float, bool]:
         """The minimiser of the quadratic model, its curvature there, and whether it was shifted."""
         system, shift = self._system, 0.0
         matrix, weights = system.matrix(), np.zeros(system.size)
@@ -201,7 +201,7 @@ class AllAtOnce:
             shift = max(10 * shift, -2 * curvature / size if size else 1.0)
         raise Stop("the optimality system could not be solved; it may be singular")
 
-    def _shift_weights(self, point: Point, matrix: Any) -> Array:
+    def _shift_weights(self, point: KKTPoint, matrix: Any) -> Array:
         """The controls' scaled metric, of the size of a first shift."""
         system, reduced = self._system, self._reduced
         try:
@@ -216,7 +216,7 @@ class AllAtOnce:
         own = dot(self._comm, own, np.ones_like(own)) / self._comm.allreduce(len(own))
         return weights * (own or 0.1 * change / length**2)
 
-    def _bounded_step(self, point: Point, matrix: Any, shift: Array) -> Array | None:
+    def _bounded_step(self, point: KKTPoint, matrix: Any, shift: Array) -> Array | None:
         """The primal-dual active set method. None if a solve fails or the sets do not settle."""
         system, box, control = self._system, self._box, point.x[self._system.control]
         side, seen = self._side, []
@@ -250,9 +250,9 @@ class AllAtOnce:
         return None
 
     def _search(
-        self, point: Point, step: Array, curvature: float, sizes: Array, terms: Array
-    ) -> Point:
-        system, rows = self._system, self._system.thirds[2]
+        self, point: KKTPoint, step: Array, curvature: float, sizes: Array, terms: Array
+    ) -> KKTPoint:
+        system, rows = self._system, self._system.field_blocks[2]
         violations, unknowns = sizes[rows], system.norms(point.x + step)
         slope = dot(self._comm, point.cost_gradient, step)
         self._penalties = np.maximum(1.1 * unknowns[rows], self._penalties / 2)
@@ -276,7 +276,7 @@ class AllAtOnce:
                     return trial
         raise Stop("no step along the Newton direction lowers the merit function")
 
-    def _moved(self, point: Point, step: Array, length: float) -> Point:
+    def _moved(self, point: KKTPoint, step: Array, length: float) -> KKTPoint:
         box, x = self._box, point.x + length * step
         control = box.clip(x[self._system.control])
         if length == 1:

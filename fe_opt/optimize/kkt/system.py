@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.assembly.assembled import Matrix, prepare
+from fe_opt.assembly.assembled import AssembledMatrix, prepare
 from fe_opt.assembly.differentiable import accumulate
-from fe_opt.assembly.scales import Fields
+from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.sparse import Concatenation, entries_of, from_entries
 from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.parallel import Array, Indices
@@ -20,7 +20,7 @@ type Entries = tuple[Indices, Indices, Array]
 
 
 @dataclass(frozen=True)
-class Point:
+class KKTPoint:
     """The unknowns x, with J, its gradient, and that of L; the last third of which is R."""
 
     x: Array
@@ -29,7 +29,7 @@ class Point:
     gradient: Array
 
 
-class System:
+class OptimalitySystem:
     """Each rank holds its parts of u, q and z in turn. Every method is collective.
 
     Attributes:
@@ -37,16 +37,16 @@ class System:
         pinned: Unknowns that are no part of the system: Dirichlet dofs, unless there are ties or
             a control sets some.
         weights: The diagonals of the unknowns' mass matrices.
-        fields: Those of all unknowns; `thirds` are the slices of them that are u's, q's and z's.
+        fields: Those of all unknowns; `field_blocks` are the slices of them for u, q and z.
     """
 
     def __init__(self, reduced: ReducedFunctional) -> None:
         simulation = reduced._simulation
-        self._workspace, self.comm = simulation.workspace, reduced.comm
-        self._residual = residual = simulation.chain.equations[0].residual
-        self._cost = reduced._sweeps.cost.sums[0].instant
+        self._cache, self.comm = simulation.cache, reduced.comm
+        self._residual = residual = simulation.stage.equations[0].residual
+        self._cost = reduced._sweeps.cost.sums[0].summand
         self._states, self._primal = residual.layout, Layout(simulation.variables)
-        self.counts, self.is_quadratic = simulation.chain.counts, reduced._sweeps.is_quadratic
+        self.counts, self.is_quadratic = simulation.stage.counts, reduced._sweeps.is_quadratic
         self.dimension = max(space.mesh.topology.dim for space in self._states.spaces)
         self.is_explicit = self._cost.is_sum_of_forms
         size, both = self._states.size, self._primal.size
@@ -61,19 +61,21 @@ class System:
         self._numbering = Concatenation(self.comm, [part.stop - part.start for part in parts])
         self._position = {variable: i for i, variable in enumerate(self._primal.variables)}
         self._masses = [
-            Matrix(self._workspace, prepare(self._workspace, _mass(space)))
+            AssembledMatrix(self._cache, prepare(self._cache, _mass(space)))
             for space in self._states.spaces
         ]
         diagonal = self.state_mass().getDiagonal().array_r[self.state].copy()
         self.weights = np.concatenate([diagonal, reduced._metric.diagonal(), diagonal])
-        states = Fields.joined([Fields.of_space(space) for space in self._states.spaces])
+        states = FieldPartition.joined(
+            [FieldPartition.of_space(space) for space in self._states.spaces]
+        )
         equations = states
         if self.has_coupled_conditions:  # Their rows have the units of the state, not of F.
             numbers = states.numbers + states.count * ~residual.free
-            equations = Fields(self.comm, numbers, 2 * states.count)
-        self.fields = Fields.joined([states, reduced._space.fields, equations])
+            equations = FieldPartition(self.comm, numbers, 2 * states.count)
+        self.fields = FieldPartition.joined([states, reduced._space.fields, equations])
         ends = states.count, self.fields.count - equations.count
-        self.thirds = slice(0, ends[0]), slice(*ends), slice(ends[1], None)
+        self.field_blocks = slice(0, ends[0]), slice(*ends), slice(ends[1], None)
         self._adjoint = np.zeros(size)
 
     def start(self) -> Array:
@@ -81,19 +83,19 @@ class System:
         x = np.append(self._primal.read(), np.zeros(self._states.size))
         residual = self._residual
         untied = np.where(residual.free, x[self.state], residual.prescribed())
-        x[self.state] = residual.ties.expand(untied)
+        x[self.state] = residual.ties.prolong(untied)
         return x
 
-    def move_to(self, x: Array) -> Point:
+    def move_to(self, x: Array) -> KKTPoint:
         """Give states and controls the values of x. The Hessian is then that at x."""
-        self._workspace.assign(self._primal.split(x))
+        self._cache.assign(self._primal.split(x))
         self._adjoint = x[self.adjoint]
         cost_gradient = np.append(
             self._primal.join(self._cost.gradient()), np.zeros_like(self._adjoint)
         )
         gradient = cost_gradient + self._transposed(self._adjoint)
         gradient[self.adjoint] = self._residual.value()
-        return Point(x, self._cost.value(), cost_gradient, np.where(self.pinned, 0.0, gradient))
+        return KKTPoint(x, self._cost.value(), cost_gradient, np.where(self.pinned, 0.0, gradient))
 
     def apply(self, step: Array) -> Array:
         """The Hessian of L times a step."""

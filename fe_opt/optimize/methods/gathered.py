@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from fe_opt.optimize.descent import Descent
-from fe_opt.optimize.scaled_objective import Scaled
+from fe_opt.optimize.scaled_objective import ScaledObjective
 from fe_opt.parallel import Array, fail_together, gather_large, largest, scatter_large
 
 
-class Gathered:
+class GatheredObjective:
     """The scaled objective on whole arrays. Rank 0 calls; the other ranks follow inside `lead`.
 
     Attributes:
@@ -19,11 +19,11 @@ class Gathered:
         failure: What a call has raised, on every rank. Further calls raise it again.
     """
 
-    def __init__(self, scaled: Scaled, descent: Descent) -> None:
+    def __init__(self, scaled: ScaledObjective, descent: Descent) -> None:
         self._scaled, self._descent, self._comm = scaled, descent, scaled.objective.comm
-        self._ends = np.cumsum(self._comm.allgather(len(scaled.stretch)))
+        self._ends = np.cumsum(self._comm.allgather(len(scaled.scaling)))
         self.size = int(self._ends[-1])
-        self.is_equality = scaled.objective.limits.is_equality
+        self.is_equality = scaled.objective.constraints.is_equality
         self.lower, self.upper = self._whole(scaled.lower), self._whole(scaled.upper)
         self.failure: BaseException | None = None
 
@@ -62,13 +62,13 @@ class Gathered:
         """f″(x)·δx."""
         return self._call("_hessian_action", x, direction)
 
-    def excess(self, x: Array) -> Array:
+    def constraint_values(self, x: Array) -> Array:
         """The constraints."""
-        return self._call("_excess", x)
+        return self._call("_constraint_values", x)
 
-    def normals(self, x: Array) -> Array:
+    def constraint_jacobian(self, x: Array) -> Array:
         """Their gradients, as rows."""
-        return self._call("_normals", x)
+        return self._call("_constraint_jacobian", x)
 
     def accept(self, x: Array) -> None:
         """Announce an iterate."""
@@ -109,14 +109,14 @@ class Gathered:
             return self._whole(np.zeros_like(direction))
         self._is_solvable(x)
         return self._whole(
-            scaled.dual(scaled.objective.sweeps.hessian_action(scaled.stretch * direction))
+            scaled.dual(scaled.objective.sweeps.hessian_action(scaled.scaling * direction))
         )
 
-    def _excess(self, x: Array) -> Array:
-        return self._scaled.excess(x)
+    def _constraint_values(self, x: Array) -> Array:
+        return self._scaled.constraint_values(x)
 
-    def _normals(self, x: Array) -> Array:
-        return self._whole(self._scaled.normals(x))
+    def _constraint_jacobian(self, x: Array) -> Array:
+        return self._whole(self._scaled.constraint_jacobian(x))
 
     def _accept(self, x: Array) -> None:
         if self._scaled.accept(x):

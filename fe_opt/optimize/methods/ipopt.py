@@ -8,8 +8,8 @@ import numpy as np
 
 from fe_opt.errors import ProblemError
 from fe_opt.optimize.descent import Descent
-from fe_opt.optimize.methods.gathered import Gathered
-from fe_opt.optimize.scaled_objective import Scaled
+from fe_opt.optimize.methods.gathered import GatheredObjective
+from fe_opt.optimize.scaled_objective import ScaledObjective
 from fe_opt.parallel import Array, on_root
 
 _OPTIONS = {
@@ -47,13 +47,13 @@ def require_ipopt(comm: MPI.Comm) -> None:
     on_root(comm, load)
 
 
-def run_ipopt(scaled: Scaled, descent: Descent) -> str:
+def run_ipopt(scaled: ScaledObjective, descent: Descent) -> str:
     """Run Ipopt on rank 0. Collective."""
-    problem = Gathered(scaled, descent)
+    problem = GatheredObjective(scaled, descent)
     return problem.lead(lambda: _optimise(problem))
 
 
-def _optimise(problem: Gathered) -> str:
+def _optimise(problem: GatheredObjective) -> str:
     import cyipopt
 
     count = len(problem.is_equality)
@@ -75,7 +75,7 @@ def _optimise(problem: Gathered) -> str:
 class _Callbacks:
     """Ipopt shortens a step that gives NaN. A failure waits in the problem until it has stopped."""
 
-    def __init__(self, problem: Gathered) -> None:
+    def __init__(self, problem: GatheredObjective) -> None:
         self._problem = problem
         self._iterate: Array | None = None
 
@@ -88,12 +88,14 @@ class _Callbacks:
         return self._ask(self._problem.gradient, x, np.zeros_like(x))
 
     def constraints(self, x: Array) -> Array:
-        return self._ask(self._problem.excess, x, np.zeros(len(self._problem.is_equality)))
+        return self._ask(
+            self._problem.constraint_values, x, np.zeros(len(self._problem.is_equality))
+        )
 
     def jacobian(self, x: Array) -> Array:
         self._iterate = x.copy()
         return self._ask(
-            self._problem.normals, x, np.zeros(len(self._problem.is_equality) * len(x))
+            self._problem.constraint_jacobian, x, np.zeros(len(self._problem.is_equality) * len(x))
         ).ravel()
 
     def intermediate(self, *_: Any) -> bool:

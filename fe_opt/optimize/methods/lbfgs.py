@@ -7,14 +7,13 @@ from collections import deque
 
 from mpi4py import MPI
 
-from fe_opt.controls.inner_product import Map
 from fe_opt.optimize.objective import Iterate
-from fe_opt.parallel import Array, Flags, dot
+from fe_opt.parallel import Array, Flags, Operator, dot
 
 _MEMORY = 30
 
 
-class History:
+class LBFGSInverse:
     """The latest steps, and the changes of the derivative along them."""
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -25,7 +24,7 @@ class History:
         """Learn from a step."""
         self._pairs.append((new.control - old.control, new.derivative - old.derivative))
 
-    def solve(self, derivative: Array, free: Flags, riesz: Map, first_length: float) -> Array:
+    def solve(self, derivative: Array, free: Flags, riesz: Operator, first_length: float) -> Array:
         """The two-loop recursion. With no usable pair, `first_length` times the gradient."""
         comm, remainder, length = self._comm, derivative, first_length
         used: list[tuple[Array, Array, float, float]] = []

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fe_opt.optimize.descent import Descent
-from fe_opt.optimize.scaled_objective import Scaled
+from fe_opt.optimize.scaled_objective import ScaledObjective
 from fe_opt.parallel import Array, total
 
 _ATTEMPTS = 40
@@ -20,23 +20,25 @@ _ATTEMPTS = 40
 _LARGEST_MULTIPLIER = 1e8
 
 
-def run_mma(scaled: Scaled, descent: Descent) -> str:
+def run_mma(scaled: ScaledObjective, descent: Descent) -> str:
     """Step until the descent ends the run. Collective."""
     objective, comm = scaled.objective, scaled.objective.comm
-    families = objective.metric.families
-    weights = objective.metric.shares / families.count
+    groups = objective.metric.groups
+    weights = objective.metric.shares / groups.count
     width, likely = scaled.upper - scaled.lower, 4 * np.sqrt(weights)
     # Bounds that span decades say nothing of the length of a step.
-    sizes = families.spread(families.largest(objective.current.control)) / scaled.stretch
+    sizes = groups.spread(groups.largest(objective.current.control)) / scaled.scaling
     span = np.minimum(width, 10 * np.maximum(sizes, likely))
     span = np.where(np.isfinite(width) & (width > 0), span, likely)
     x, last_step, reach = np.zeros_like(span), np.zeros_like(span), span / 2
-    multipliers, curvatures = np.zeros(len(objective.limits)), None
-    is_equality = objective.limits.is_equality
+    multipliers, curvatures = np.zeros(len(objective.constraints)), None
+    is_equality = objective.constraints.is_equality
     is_convex, lowest = np.array([True, *~is_equality]), -_LARGEST_MULTIPLIER * is_equality
     while True:
-        values = np.array([scaled.value(x), *scaled.excess(x)])
-        gradients = np.vstack([scaled.dual(objective.current.derivative), scaled.normals(x)])
+        values = np.array([scaled.value(x), *scaled.constraint_values(x)])
+        gradients = np.vstack(
+            [scaled.dual(objective.current.derivative), scaled.constraint_jacobian(x)]
+        )
         if curvatures is None:
             curvatures = np.maximum(0.1 * total(comm, np.abs(gradients) @ reach), 1e-10)
         low = np.maximum(scaled.lower - x, -0.9 * reach)
@@ -53,7 +55,9 @@ def run_mma(scaled: Scaled, descent: Descent) -> str:
                 [scaled.lower, scaled.upper],
                 x + step,
             )
-            shortfall = np.array([scaled.value(trial), *scaled.excess(trial)]) - model.values(step)
+            shortfall = np.array(
+                [scaled.value(trial), *scaled.constraint_values(trial)]
+            ) - model.values(step)
             shortfall[0] += (multipliers * is_equality) @ shortfall[1:]
             is_short = is_convex & (shortfall > 1e-13 * (1 + np.abs(values)))
             if not is_short.any():
@@ -129,19 +133,19 @@ class _Model:
 
         result = multipliers.copy()
 
-        def excess(multiplier: float) -> float:
+        def constraint(multiplier: float) -> float:
             result[index] = multiplier
             return self.values(self.step(result))[1 + index]
 
-        sign = np.sign(excess(0.0))
+        sign = np.sign(constraint(0.0))
         if sign == 0 or (sign < 0 and lowest == 0):
             return result
         low, high = 0.0, sign * max(2 * abs(multipliers[index]), 1e-3)
-        while sign * excess(high) > 0:
+        while sign * constraint(high) > 0:
             if abs(high) >= _LARGEST_MULTIPLIER:
                 return result
             low, high = high, 10 * high
         result[index] = scipy.optimize.brentq(
-            excess, low, high, xtol=1e-300, rtol=1e-13, disp=False
+            constraint, low, high, xtol=1e-300, rtol=1e-13, disp=False
         )
         return result

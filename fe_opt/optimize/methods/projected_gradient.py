@@ -5,22 +5,22 @@ import math
 import numpy as np
 
 from fe_opt.optimize.descent import Descent
-from fe_opt.optimize.scaled_objective import Scaled
+from fe_opt.optimize.scaled_objective import ScaledObjective
 from fe_opt.parallel import Array, anywhere, dot
 
 _GAMMA, _TRIALS = 0.1, 60
 
 
-def run_projected_gradient(scaled: Scaled, descent: Descent) -> str:
+def run_projected_gradient(scaled: ScaledObjective, descent: Descent) -> str:
     """Step until the descent ends the run. Collective."""
     objective, comm = scaled.objective, scaled.objective.comm
-    x, length = np.zeros_like(scaled.stretch), scaled.length**2 / scaled.unit
+    x, length = np.zeros_like(scaled.scaling), scaled.length**2 / scaled.unit
     while True:
         old = objective.current
         # With the entries that a bound holds left out, the projected path is one of descent.
         free = objective.box.projected(old.control, old.derivative) != 0
         riesz = objective.metric.preconditioner(free | (old.derivative == 0))
-        trial, length = _search(scaled, x, -riesz(old.derivative) / scaled.stretch, length)
+        trial, length = _search(scaled, x, -riesz(old.derivative) / scaled.scaling, length)
         if trial is None or not scaled.accept(trial):
             return "no step length passes the Armijo–Goldstein rule"
         x, new = trial, objective.current
@@ -32,7 +32,7 @@ def run_projected_gradient(scaled: Scaled, descent: Descent) -> str:
 
 
 def _search(
-    scaled: Scaled, x: Array, direction: Array, length: float
+    scaled: ScaledObjective, x: Array, direction: Array, length: float
 ) -> tuple[Array | None, float]:
     """A point with (1 − γ)·d ≤ ΔΦ ≤ γ·d, where d is the change that the derivative predicts.
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fe_opt.errors import ProblemError
 from fe_opt.optimize.descent import Descent
-from fe_opt.optimize.methods.gathered import Gathered
-from fe_opt.optimize.scaled_objective import Scaled
+from fe_opt.optimize.methods.gathered import GatheredObjective
+from fe_opt.optimize.scaled_objective import ScaledObjective
 from fe_opt.parallel import Array
 
 _MANY = 10**9
@@ -46,9 +46,9 @@ SCIPY_METHODS = {
 }
 
 
-def run_scipy(name: str, scaled: Scaled, descent: Descent) -> str:
+def run_scipy(name: str, scaled: ScaledObjective, descent: Descent) -> str:
     """Run one of `SCIPY_METHODS` on rank 0. Collective."""
-    problem = Gathered(scaled, descent)
+    problem = GatheredObjective(scaled, descent)
     if SCIPY_METHODS[name].dense and problem.size > _LARGEST_DENSE:
         raise ProblemError(
             f"scipy:{name} keeps a dense matrix, and suits at most {_LARGEST_DENSE} unknowns; the "
@@ -57,7 +57,7 @@ def run_scipy(name: str, scaled: Scaled, descent: Descent) -> str:
     return problem.lead(lambda: _optimise(name, problem))
 
 
-def _optimise(name: str, problem: Gathered) -> str:
+def _optimise(name: str, problem: GatheredObjective) -> str:
     import scipy.optimize
 
     abilities = SCIPY_METHODS[name]
@@ -90,12 +90,12 @@ def _optimise(name: str, problem: Gathered) -> str:
     return str(found.message)
 
 
-def _constraints(problem: Gathered) -> list[dict[str, Any]]:
+def _constraints(problem: GatheredObjective) -> list[dict[str, Any]]:
     return [
         {
             "type": kind,
-            "fun": lambda x, rows=rows: -problem.excess(x)[rows],
-            "jac": lambda x, rows=rows: -problem.normals(x)[rows],
+            "fun": lambda x, rows=rows: -problem.constraint_values(x)[rows],
+            "jac": lambda x, rows=rows: -problem.constraint_jacobian(x)[rows],
         }
         for kind, rows in (("eq", problem.is_equality), ("ineq", ~problem.is_equality))
         if rows.any()

@@ -9,11 +9,11 @@ from petsc4py import PETSc
 from fe_opt.assembly.garbage import empty_queue, lasting
 from fe_opt.errors import ConvergenceError
 from fe_opt.optimize.descent import Descent
-from fe_opt.optimize.methods.lbfgs import History
-from fe_opt.optimize.scaled_objective import Scaled
+from fe_opt.optimize.methods.lbfgs import LBFGSInverse
+from fe_opt.optimize.scaled_objective import ScaledObjective
 from fe_opt.parallel import Array, Flags
 from fe_opt.solvers.callbacks import Callbacks
-from fe_opt.solvers.options import Options, Prefixed, reason_name
+from fe_opt.solvers.options import Options, PrefixedOptions, reason_name
 
 _REASON = PETSc.TAO.ConvergedReason
 _COMMON = {
@@ -21,7 +21,7 @@ _COMMON = {
     # The default guesses which bounds will be active by a distance that has no natural scale.
     "tao_bnk_as_type": "none",
     # Truncated CG copes with negative curvature, so the Hessian need never be shifted.
-    **{f"tao_{family}_{limit}": 0.0 for family in ("bnk", "nls") for limit in ("imax", "pmax")},
+    **{f"tao_{group}_{limit}": 0.0 for group in ("bnk", "nls") for limit in ("imax", "pmax")},
 }
 _NEWTON = {
     "tao_bnk_init_type": "direction",
@@ -56,25 +56,27 @@ BOUNDED_TYPES = (
 UNBOUNDED_TYPES = ("cg", "lmvm", "nls", "nm", "ntl", "ntr")
 
 
-def run_tao(method: str, options: Options, scaled: Scaled, descent: Descent) -> str:
+def run_tao(method: str, options: Options, scaled: ScaledObjective, descent: Descent) -> str:
     """Run one of `METHODS`, or "tao:<type>", with the user's options. Collective."""
-    return _Run(method, options, scaled, descent).run()
+    return _TaoRun(method, options, scaled, descent).run()
 
 
-class _Run:
-    def __init__(self, method: str, options: Options, scaled: Scaled, descent: Descent) -> None:
+class _TaoRun:
+    def __init__(
+        self, method: str, options: Options, scaled: ScaledObjective, descent: Descent
+    ) -> None:
         self._scaled, self._objective, self._method = scaled, scaled.objective, method
         self._given, self._descent = options, descent
         self._callbacks = Callbacks()
-        self._free = np.ones(len(scaled.stretch), dtype=bool)
+        self._free = np.ones(len(scaled.scaling), dtype=bool)
         self._restore_pc: Callable[[], None] = lambda: None
         self._last_move = 0
         self._comm = lasting(scaled.objective.comm)
-        self._history = History(scaled.objective.comm) if method == "lbfgs" else None
+        self._lbfgs = LBFGSInverse(scaled.objective.comm) if method == "lbfgs" else None
 
     def run(self) -> str:
         defaults = METHODS.get(self._method) or {"tao_type": self._method.removeprefix("tao:")}
-        options = Prefixed({**_COMMON, **defaults, **self._given})
+        options = PrefixedOptions({**_COMMON, **defaults, **self._given})
         for comm in (self._comm, self._objective.comm):
             empty_queue(comm)  # What earlier runs on this problem have dropped.
         with self._callbacks as callbacks:
@@ -90,9 +92,9 @@ class _Run:
                 tao.setConvergedReason(_REASON.DIVERGED_LS_FAILURE)
             return reason_name(_REASON, tao.getConvergedReason())
 
-    def _configure(self, tao: PETSc.TAO, options: Prefixed) -> None:
+    def _configure(self, tao: PETSc.TAO, options: PrefixedOptions) -> None:
         callbacks, scaled = self._callbacks, self._scaled
-        x = self._vector(np.zeros_like(scaled.stretch))
+        x = self._vector(np.zeros_like(scaled.scaling))
         tao.setSolution(x)
         tao.setObjective(callbacks.guarded(lambda _, x: scaled.value(x.array_r.copy()), np.nan))
         evaluate = callbacks.guarded(self._value_and_gradient, np.nan)
@@ -144,8 +146,8 @@ class _Run:
         old = self._objective.current
         if self._scaled.accept(x.array_r.copy()):
             self._last_move = tao.getIterationNumber()
-            if self._history:
-                self._history.add(old, self._objective.current)
+            if self._lbfgs:
+                self._lbfgs.add(old, self._objective.current)
             self._descent.advanced()
 
     def _new_hessian(self, tao: PETSc.TAO, x: PETSc.Vec, *_: object) -> None:
@@ -159,8 +161,8 @@ class _Run:
         """The Hessian as a shell. By asking for a part of it, TAO tells us its active set."""
 
         def multiply(x: Array) -> Array:
-            step = self._scaled.stretch * (x if free is None else self._extended(x))
-            self._objective.go_back()
+            step = self._scaled.scaling * (x if free is None else self._extended(x))
+            self._objective.restore()
             action = self._scaled.dual(self._objective.sweeps.hessian_action(step))
             return action if free is None else action[free]
 
@@ -180,11 +182,11 @@ class _Run:
 
     def _precondition(self, residual: Array) -> Array:
         scaled, free = self._scaled, self._free
-        derivative = self._extended(residual) * scaled.unit / scaled.stretch
+        derivative = self._extended(residual) * scaled.unit / scaled.scaling
         riesz = self._objective.metric.preconditioner(free)
         first_length = scaled.length**2 / scaled.unit
-        if self._history:
-            step = self._history.solve(derivative, free, riesz, first_length)
+        if self._lbfgs:
+            step = self._lbfgs.solve(derivative, free, riesz, first_length)
         else:
             step = first_length * riesz(derivative)
-        return (step / scaled.stretch)[free]
+        return (step / scaled.scaling)[free]

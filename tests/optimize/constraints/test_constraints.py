@@ -154,8 +154,8 @@ def test_state_bounds_that_the_conditions_violate_are_infeasible():
 
 def test_constrained_runs_leave_nothing_behind():
     p = identity()
-    workspace, sizes = p.reduced._simulation.workspace, []
+    cache, sizes = p.reduced._simulation.cache, []
     for _ in range(3):
         minimize(p.reduced, constraints=[p.total <= 0.3, fo.StateBounds(p.u, upper=0.5)])
-        sizes.append(len(workspace._watches) + len(workspace._cache))
+        sizes.append(len(cache._dependencies) + len(cache._results))
     assert sizes[0] == sizes[2]

@@ -8,8 +8,8 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import fe_opt as fo
-from fe_opt.optimize.kkt.linear import LinearSolver
-from fe_opt.optimize.kkt.system import System
+from fe_opt.optimize.kkt.linear import KKTSolver
+from fe_opt.optimize.kkt.system import OptimalitySystem
 from fe_opt.solvers import choice
 
 SPLIT = {"pc_type": "fieldsplit"}
@@ -30,9 +30,9 @@ def newton_step(seed, options, has_low_rank):
     if has_low_rank:
         J += fo.Functional(ufl.sqrt(cost) / length * (u - 1) * dx) ** 2
     pde = fo.PDE(F, state, [fo.Dirichlet(V, 0.0)])
-    system = System(fo.ReducedFunctional(J, pde, [control, numbers]))
+    system = OptimalitySystem(fo.ReducedFunctional(J, pde, [control, numbers]))
     point = system.move_to(system.start())
-    solver = LinearSolver(system, options, has_mass_metric=True)
+    solver = KKTSolver(system, options, has_mass_metric=True)
     step = solver.solve(system.matrix(), np.zeros(system.size), system.pinned, -point.gradient)
     system.move_to(point.x + step)
     iterations = system.counts["linear_iterations"]

@@ -34,13 +34,13 @@ def test_it_stops_at_the_foot_of_a_step(method, options):
 
 
 def test_ntl_keeps_its_own_preconditioner_and_finds_the_minimum(monkeypatch):
-    used, original = set(), tao._Run._new_hessian
+    used, original = set(), tao._TaoRun._new_hessian
 
     def watched(self, solver, *arguments):
         original(self, solver, *arguments)
         used.add(solver.getKSP().getPC().getType())
 
-    monkeypatch.setattr(tao._Run, "_new_hessian", watched)
+    monkeypatch.setattr(tao._TaoRun, "_new_hessian", watched)
     reduced, q = before_a_step(0.0)
     assert minimize(reduced, method="tao:ntl", petsc_options={"tao_ntl_pc_type": "none"}).converged
     assert distance(q.value, 3) < 1e-6
