@@ -84,7 +84,7 @@ class Enrichment:
 
     def space(self, space: fem.FunctionSpace) -> fem.FunctionSpace:
         """The enrichment of a state's space, or of a part of it."""
-        block = block_of(space._cpp_object, [u.function_space for u in self._states], "a condition")
+        block = block_of(space, [u.function_space for u in self._states], "a condition")
         whole = self.enriched[self._states[block]].function_space
         return functools.reduce(fem.FunctionSpace.sub, space.component(), whole)
 

@@ -13,7 +13,7 @@ from ufl import classes
 from fe_opt.assembly import jit
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.placement import PlacedIntegral, domain_of, relating_map
-from fe_opt.assembly.proxy_spaces import ProxySpace, constant_on, proxy_space
+from fe_opt.assembly.proxy_spaces import ProxySpace, proxy_space
 from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.assembly.variables import owned_size
 from fe_opt.domain.submesh import ParentLink, parent_link
@@ -24,6 +24,7 @@ from fe_opt.symbolic.derivatives import ConstantSpace
 from fe_opt.symbolic.powers import multiply_out_powers
 from fe_opt.symbolic.quadrature import pinned_rule
 from fe_opt.symbolic.structure import arguments, find, inputs
+from fe_opt.upstream import constant_view, storage_of
 
 
 class CellKernel:
@@ -131,7 +132,10 @@ class CellKernel:
     def _replacement(self, terminal: classes.Terminal) -> classes.Terminal:
         home = self._mesh.ufl_domain()
         if isinstance(terminal, fem.Constant):
-            return terminal if terminal.ufl_domain() == home else constant_on(self._mesh, terminal)
+            if terminal.ufl_domain() == home:
+                return terminal
+            # FFCx may not accept a Constant of another mesh.
+            return constant_view(self._mesh, storage_of(terminal), terminal.ufl_shape)
         space = terminal.ufl_function_space()
         if not isinstance(space, ConstantSpace):
             if domain_of(terminal) == home:

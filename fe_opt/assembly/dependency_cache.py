@@ -232,7 +232,7 @@ class DependencyCache:
 
     def set_constant(self, constant: fem.Constant, value: float) -> None:
         """Give a scalar constant a value that all ranks have, with no communication."""
-        tracked = self._dependencies.get(id(constant._cpp_object)) or self.track(constant)
+        tracked = self._dependencies.get(id(storage(constant))) or self.track(constant)
         if tracked.array[0] != value:
             assert isinstance(tracked, _TrackedConstant)
             tracked.set(value)

@@ -25,6 +25,7 @@ from fe_opt.parallel import Indices
 from fe_opt.symbolic.derivatives import ConstantSpace, substitute
 from fe_opt.symbolic.quadrature import is_macro
 from fe_opt.symbolic.structure import find
+from fe_opt.upstream import is_map_between
 
 OTHER_MESHES = "fe_opt_other_meshes"
 
@@ -42,11 +43,7 @@ def entity_map(cache: DependencyCache, parent: ufl.Mesh, part: ufl.Mesh) -> Enti
     """The map from the cells of `part` to the entities of `parent`, if it is a submesh."""
     link = parent_link(part)
     for candidate in [*([link.entity_map] if link else []), *cache.entity_maps]:
-        if (
-            candidate.topology._cpp_object is parent.ufl_cargo().topology
-            and candidate.sub_topology._cpp_object is part.ufl_cargo().topology
-            and candidate.dim == part.topological_dimension
-        ):
+        if is_map_between(candidate, parent, part) and candidate.dim == part.topological_dimension:
             return candidate
     return None
 

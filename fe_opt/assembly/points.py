@@ -17,6 +17,7 @@ from fe_opt.domain.reference_cell import push_forward, reference_midpoint
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Indices, anywhere
 from fe_opt.symbolic.structure import domains
+from fe_opt.upstream import is_same_mesh
 
 # Far enough inside a cell to tell it from its neighbours, despite round-off.
 _NUDGE = 1e-4
@@ -98,7 +99,7 @@ class CellPoints(PointSet):
         return push_forward(self.mesh, self.cells, self._reference)
 
     def find_in(self, mesh: Mesh) -> Location:
-        if mesh._cpp_object is self.mesh._cpp_object:
+        if is_same_mesh(mesh, self.mesh):
             numbers = first_index(mesh.comm, self.count) + np.arange(self.count)
             found = np.ones(self.count, dtype=bool)
             return Location(numbers, self.cells, self._reference, np.zeros(self.count), found)

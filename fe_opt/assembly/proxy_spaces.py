@@ -43,13 +43,6 @@ def proxy_space(cache: DependencyCache, source: ufl.FunctionSpace, mesh: Mesh) -
     return cache.lookup(("broken", id(source), domain), dependencies, lambda: _broken(source, mesh))
 
 
-def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
-    """A view of a constant that belongs to another mesh, which FFCx may not accept."""
-    view = fem.Constant(mesh, constant.value)
-    view._cpp_object = constant._cpp_object
-    return view
-
-
 def _real(source: ConstantSpace, mesh: Mesh) -> ProxySpace:
     space = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), source.value_shape))
     shape = (owned_size(space), owned_size(source))

@@ -17,6 +17,7 @@ from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Indices
 from fe_opt.symbolic.derivatives import ConstantSpace, space_of, substitute
 from fe_opt.symbolic.structure import Symbolic, inputs
+from fe_opt.upstream import storage_of
 
 
 class PointSpace(ufl.FunctionSpace):
@@ -69,9 +70,7 @@ def local_array(variable: Variable) -> Array:
 
 def storage(variable: Variable) -> object:
     """What holds the values. Variables that are views of one another have the same."""
-    if isinstance(variable, fem.Constant):
-        return variable._cpp_object
-    return variable if isinstance(variable, PointField) else variable.x._cpp_object
+    return variable if isinstance(variable, PointField) else storage_of(variable)
 
 
 def label(variable: Variable) -> str:

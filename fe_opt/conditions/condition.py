@@ -9,6 +9,7 @@ from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.variables import Layout
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.errors import ProblemError
+from fe_opt.upstream import contains
 
 type Rewrite = Callable[[Any], Any]
 
@@ -33,9 +34,9 @@ class Condition:
         raise NotImplementedError
 
 
-def block_of(space: Any, spaces: list[fem.FunctionSpace], role: str) -> int:
-    """The number of the state whose space contains a C++ function space."""
-    blocks = [i for i, each in enumerate(spaces) if each._cpp_object.contains(space)]
+def block_of(space: fem.FunctionSpace, spaces: list[fem.FunctionSpace], role: str) -> int:
+    """The number of the state whose space contains `space`."""
+    blocks = [i for i, each in enumerate(spaces) if contains(each, space)]
     if not blocks:
         raise ProblemError(
             f"The space of {role} is not the state's space or a part of it. "

@@ -14,6 +14,7 @@ from fe_opt.conditions.dof_selection import Where, listed_dofs, place_of, select
 from fe_opt.conditions.interpolant import as_expression
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import anywhere
+from fe_opt.upstream import constant_view
 
 
 class Dirichlet(Condition):
@@ -41,7 +42,7 @@ class Dirichlet(Condition):
         return Dirichlet(space, self._formula or rewrite(self._value), on=self._on)
 
     def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
-        block = block_of(self._space._cpp_object, layout.spaces, "a Dirichlet condition")
+        block = block_of(self._space, layout.spaces, "a Dirichlet condition")
         return DofConstraint(block, self._space, self._value, self._selection)
 
 
@@ -69,14 +70,12 @@ def _view_of_value(condition: fem.DirichletBC, space: fem.FunctionSpace) -> Any:
     """A DirichletBC keeps only the C++ side of its value, which may well be a control."""
     value = condition.g
     if not hasattr(value, "function_space"):
-        constant = fem.Constant(space.mesh, np.zeros(space.value_shape))
-        if constant.value.shape != value.value.shape:
+        if tuple(space.value_shape) != value.value.shape:
             raise ProblemError(
                 f"The value of a DirichletBC has shape {value.value.shape}, "
                 f"but its space has {space.value_shape}."
             )
-        constant._cpp_object = value
-        return constant
+        return constant_view(space.mesh, value, value.value.shape)
     home = fem.FunctionSpace(space.mesh, space.ufl_element(), value.function_space)
     view = fem.Function(home, la.Vector(value.x), name=value.name)
     _check_pairing(condition, space, view)

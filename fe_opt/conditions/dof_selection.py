@@ -23,6 +23,7 @@ from fe_opt.domain.reference_cell import cell_nodes, reference_midpoint
 from fe_opt.domain.submesh import parent_link
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, Indices, anywhere, fail_together
+from fe_opt.upstream import is_same_mesh
 
 type Where = Boundary | Callable[[Array], ArrayLike] | ArrayLike | None
 
@@ -122,14 +123,10 @@ def _facet_closures(space: fem.FunctionSpace) -> Flags:
 
 
 def _facets_of(boundary: Boundary, mesh: Mesh) -> Indices:
-    if boundary.mesh._cpp_object is mesh._cpp_object:
+    if is_same_mesh(boundary.mesh, mesh):
         return boundary.facets
     link, dim = parent_link(mesh.ufl_domain()), boundary.mesh.topology.dim
-    if (
-        not link
-        or link.parent._cpp_object is not boundary.mesh._cpp_object
-        or mesh.topology.dim < dim
-    ):
+    if not link or not is_same_mesh(link.parent, boundary.mesh) or mesh.topology.dim < dim:
         raise ProblemError(
             "The boundary of a condition belongs to another mesh than its space. Unless that is "
             "a domain.submesh(...) of cells, select the facets with a marker x -> bool."

@@ -64,7 +64,7 @@ class Tie(Condition):
         return Tie(space, rewrite(self._value), on=self._on, at=self._at)
 
     def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
-        block = block_of(self._space._cpp_object, layout.spaces, "a Tie")
+        block = block_of(self._space, layout.spaces, "a Tie")
         state = layout.variables[block]
         value = expand(resolve_views(self._value, state))
         if degrees(value, [state])[1] != 1:
@@ -105,7 +105,7 @@ class Periodic(Condition):
         return Periodic(space, self._shift)
 
     def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
-        block = block_of(self._space._cpp_object, layout.spaces, "a Periodic condition")
+        block = block_of(self._space, layout.spaces, "a Periodic condition")
         state, space, shift = layout.variables[block], self._space, self._shift[:, None]
         value = expand(part_of(state, space))
         sources = _sources(

@@ -55,7 +55,7 @@ class VariableDegree(Condition):
 
     def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         space, mesh = self._space, self._space.mesh
-        block = block_of(space._cpp_object, layout.spaces, "a VariableDegree")
+        block = block_of(space, layout.spaces, "a VariableDegree")
         entries = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0)), *self._entries()]
         tied, sources, weights = (
             np.concatenate([array.ravel() for array in each]) for each in zip(*entries, strict=True)

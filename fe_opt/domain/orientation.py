@@ -31,14 +31,14 @@ def is_surface(whole: WholeMesh) -> bool:
 
 def mark_oriented(domain: ufl.Mesh) -> None:
     """Note that a mesh was made from the result of `oriented`."""
-    domain._fe_opt_oriented = True
+    domain.fe_opt_oriented = True
 
 
 def was_oriented(domain: ufl.Mesh) -> bool:
     """Whether a mesh has that mark, or is a submesh of one that has."""
     if link := parent_link(domain):
         return was_oriented(link.parent.ufl_domain())
-    return hasattr(domain, "_fe_opt_oriented")
+    return hasattr(domain, "fe_opt_oriented")
 
 
 def oriented(whole: WholeMesh) -> WholeMesh:

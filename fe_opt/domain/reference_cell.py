@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from fe_opt.parallel import Array, Indices
+from fe_opt.upstream import Element
 
 _NEWTON_STEPS = 12
 
@@ -15,9 +16,7 @@ def reference_midpoint(mesh: Mesh) -> Array:
     return basix.geometry(mesh.basix_cell()).mean(axis=0)
 
 
-def derivative_table(
-    element: basix.ufl._ElementBase, points: Array, axes: tuple[int, ...]
-) -> Array:
+def derivative_table(element: Element, points: Array, axes: tuple[int, ...]) -> Array:
     """A scalar element's basis, differentiated along `axes`: shape (points, basis functions)."""
     if element.is_real:
         return np.full((len(points), 1), float(not axes))

@@ -15,6 +15,7 @@ from fe_opt.domain.entities import (
 from fe_opt.domain.tags import present_values
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Indices, anywhere
+from fe_opt.upstream import are_tags_of
 
 # The numbers that DOLFINx takes for one entity: a cell, or (cell, local entity), or two of those.
 _ROW_LENGTH = {"cell": 1, "exterior_facet": 2, "interior_facet": 4, "vertex": 2, "ridge": 2}
@@ -35,7 +36,7 @@ def integration_entities(integral: ufl.Integral) -> Indices:
         return _select(integral, everywhere(mesh, _entity_dimension(integral)))
     measure = f"{_MEASURE[kind]}({tag})"
     if isinstance(markers, MeshTags):
-        if markers.topology is not mesh.topology._cpp_object:
+        if not are_tags_of(markers, mesh):
             raise ProblemError(f"The subdomain_data of {measure} belong to another mesh.")
         if markers.dim != _entity_dimension(integral):
             raise ProblemError(f"The subdomain_data of {measure} have dimension {markers.dim}.")

@@ -29,7 +29,7 @@ def linked_submesh(parent: Mesh, dim: int, entities: Indices) -> Mesh:
     """A submesh for which `parent_link` has an answer. Collective."""
     mesh, entity_map, _, nodes = create_submesh(parent, dim, entities)
     # Forms keep only the UFL domain, so that is where the link has to live.
-    mesh.ufl_domain()._fe_opt_link = ParentLink(parent, entity_map, nodes, mesh.geometry.x.copy())
+    mesh.ufl_domain().fe_opt_link = ParentLink(parent, entity_map, nodes, mesh.geometry.x.copy())
     return mesh
 
 
@@ -49,4 +49,4 @@ def follow_parent(domain: ufl.Mesh) -> None:
 
 def parent_link(domain: ufl.Mesh) -> ParentLink | None:
     """The link of a mesh made by `linked_submesh`."""
-    return getattr(domain, "_fe_opt_link", None)
+    return getattr(domain, "fe_opt_link", None)

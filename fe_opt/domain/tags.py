@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from fe_opt.domain.entities import count, fill_ghosts
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Indices, anywhere
+from fe_opt.upstream import are_tags_of
 
 type Tag = str | int
 type Groups = Mapping[str, int | Sequence[int]] | Mapping[Tag, int | Sequence[int]]
@@ -83,7 +84,7 @@ class TagTable:
         name = f"{self._kind}_tags"
         if not isinstance(markers, MeshTags) or markers.values.dtype.kind != "i":
             raise ProblemError(f"{name} must be DOLFINx MeshTags with integer values.")
-        if markers.topology is not self._mesh.topology._cpp_object:
+        if not are_tags_of(markers, self._mesh):
             raise ProblemError(f"{name} belong to another mesh.")
         if markers.dim != self.dim:
             raise ProblemError(f"{name} must have dimension {self.dim}, not {markers.dim}.")

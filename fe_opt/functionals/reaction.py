@@ -46,7 +46,7 @@ def reaction(
     if not isinstance(pde, BasePDE) or not isinstance(space, fem.FunctionSpace):
         raise ProblemError("reaction takes a PDE, then the function space of one of its states.")
     stage = pde._stage
-    block = block_of(space._cpp_object, stage.layout.spaces, "a reaction")
+    block = block_of(space, stage.layout.spaces, "a reaction")
     value = as_expression(space, direction, "The direction of a reaction")
     for variable in (
         inputs(value) if isinstance(direction, ufl.core.expr.Expr | tuple | list) else ()

@@ -65,7 +65,7 @@ class NullSpace:
 
     def _add_interpolant(self, space: fem.FunctionSpace, value: Any) -> None:
         layout = self._residual.layout
-        block = block_of(space._cpp_object, layout.spaces, "a null space")
+        block = block_of(space, layout.spaces, "a null space")
         expression = as_expression(space, value, "A mode of the null space")
         constraint = DofConstraint(block, space, expression, whole_space(space))
         mode = Residual(self._residual.cache, layout.variables, (), [constraint])

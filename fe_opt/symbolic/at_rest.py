@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fe_opt.symbolic.scalars import index_free
 from fe_opt.symbolic.structure import LINEAR_IN_FIRST_OPERAND, arguments, find
+from fe_opt.upstream import reconstruct
 
 # Below this a field counts as zero, since the powers of its square would overflow.
 _TINY = 1e-100
@@ -191,7 +192,7 @@ def _combined(node: classes.Expr, operands: list[_Leading]) -> _Leading:
             return _Leading(order, _if(is_finite, ufl.ln(c), 1))
     is_small = _less(_SLACK, z)
     values = [ufl.as_ufl(_if(_less(_SLACK, order), 0, each)) for order, each in operands]
-    value, order = node._ufl_expr_reconstruct_(*values), 0
+    value, order = reconstruct(node, *values), 0
     if isinstance(node, _LIKE_IDENTITY):
         value, order = _if(is_small, c, value), _if(is_small, z, 0)
     for operand in operands:

@@ -12,6 +12,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.structure import domains
+from fe_opt.upstream import reconstruct
 
 type Pair = tuple[Any, Any]  # The imaginary part is None where the node is plainly real.
 
@@ -103,7 +104,7 @@ def _rebuilt(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
         # Each part of a time derivative is a time derivative of its own.
         is_zero = isinstance(operands[0], classes.Zero)
         return operands[0] if is_zero else classes.Variable(operands[0], type(node.label())())
-    return node._ufl_expr_reconstruct_(*operands)
+    return reconstruct(node, *operands)
 
 
 def _each(convert: Callable[[Any], Any], parts: Any) -> Pair:

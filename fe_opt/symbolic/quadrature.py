@@ -17,6 +17,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 
 from fe_opt.symbolic.structure import arguments, degrees, find
 from fe_opt.symbolic.time_markers import IMPLICIT
+from fe_opt.upstream import Element
 
 _ON_MACRO_CELLS = "fe_opt_on_macro_cells"
 _FIELDS = (classes.FormArgument, classes.GeometricQuantity)
@@ -113,7 +114,7 @@ def rule_to_keep_apart(integral: ufl.Integral, form: ufl.Form) -> str | None:
     return str(metadata) if (has_one_point or is_given_on_facets) and len(rules) > 1 else None
 
 
-def is_macro(element: basix.ufl._ElementBase) -> bool:
+def is_macro(element: Element) -> bool:
     """Whether an element is a polynomial only on parts of the cell."""
     if element.sub_elements:
         return any(map(is_macro, element.sub_elements))

@@ -4,6 +4,8 @@ import functools
 
 from ufl import classes
 
+from fe_opt.upstream import reconstruct
+
 type Component = tuple[int, ...]
 type Bindings = frozenset[tuple[int, int]]
 
@@ -39,8 +41,8 @@ def index_free(expression: classes.Expr) -> classes.Expr:
                 is_uniform = isinstance(node, classes.ConstantValue | classes.Constant)
                 leaf = node(side) if side and not is_uniform else node
                 return leaf[at] if at else leaf
-        return node._ufl_expr_reconstruct_(
-            *(entry(each, at if has_shape(each) else (), values, side) for each in operands)
+        return reconstruct(
+            node, *(entry(each, at if has_shape(each) else (), values, side) for each in operands)
         )
 
     return entry(expression, (), {}, "")

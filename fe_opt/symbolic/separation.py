@@ -14,6 +14,7 @@ from ufl.algorithms.renumbering import renumber_indices
 from ufl.sorting import sorted_expr
 
 from fe_opt.symbolic.structure import inputs
+from fe_opt.upstream import reconstruct
 
 _MOST_TERMS = 8
 _ONE = ufl.as_ufl(1)
@@ -92,9 +93,7 @@ class _Splitter:
                 | classes.Restricted()
             ):
                 return [
-                    term._replace(
-                        fields=(node._ufl_expr_reconstruct_(_joined(term), *operands[1:]),)
-                    )
+                    term._replace(fields=(reconstruct(node, _joined(term), *operands[1:]),))
                     for term in self.terms(operands[0])
                 ]
         return []

@@ -8,6 +8,8 @@ from ufl import classes
 from ufl.algorithms import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
+from fe_opt.upstream import reconstruct
+
 type Symbolic = ufl.Form | classes.Expr
 type Degrees = tuple[float, float]
 
@@ -63,7 +65,7 @@ def domains(symbolic: Symbolic) -> list[ufl.Mesh]:
 def rebuilt(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
     """A node with other operands; itself, if they are the same."""
     is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
-    return node if is_same else node._ufl_expr_reconstruct_(*operands)
+    return node if is_same else reconstruct(node, *operands)
 
 
 def degrees(symbolic: Symbolic, variables: Collection[classes.Terminal]) -> Degrees:

@@ -11,7 +11,6 @@ Terms marked implicit, and equations with no rate in them, are taken at the new 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
@@ -21,6 +20,7 @@ from fe_opt.symbolic.derivatives import differentiate, expand, is_zero, substitu
 from fe_opt.symbolic.rates import Rates
 from fe_opt.symbolic.structure import Symbolic, arguments, degrees, inputs
 from fe_opt.symbolic.time_markers import IMPLICIT
+from fe_opt.upstream import Element
 
 type Values = Mapping[classes.Terminal, classes.Expr]
 
@@ -150,7 +150,7 @@ def _components(function: classes.FormArgument, test: Callable[..., bool]) -> np
     return np.asarray(answers[groups])
 
 
-def _groups(element: basix.ufl._ElementBase, domain: ufl.Mesh) -> np.ndarray:
+def _groups(element: Element, domain: ufl.Mesh) -> np.ndarray:
     size = ufl.FunctionSpace(domain, element).value_size
     if not element.is_mixed:
         return np.arange(size) if element.block_size == size else np.zeros(size, dtype=int)

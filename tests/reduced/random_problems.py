@@ -165,7 +165,7 @@ class RandomProblem:
     def _move_mesh(self, coordinates):
         self.mesh.geometry.x[:] = coordinates
         if self.west is not None:
-            self.west.geometry.x[:] = coordinates[self.west.ufl_domain()._fe_opt_link.nodes]
+            self.west.geometry.x[:] = coordinates[self.west.ufl_domain().fe_opt_link.nodes]
 
     def start(self):
         """Put the first guess, which is the initial value too, into the states."""
@@ -205,7 +205,7 @@ class Plain:
     def _compiled(self, forms):
         """Apart by measure and rule, since FFCx mixes up rules that share a kernel."""
         p = self._problem
-        maps = [p.west.ufl_domain()._fe_opt_link.entity_map] if p.west else []
+        maps = [p.west.ufl_domain().fe_opt_link.entity_map] if p.west else []
         blocks = []
         for form in [sum(forms)] if p.layout == "mixed" else forms:
             groups = {}
