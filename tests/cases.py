@@ -10,6 +10,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import fe_opt as fo
+from fe_opt.controls.control import options_of
+from fe_opt.reduced.reduced_functional import problem_of
 
 WORLD = MPI.COMM_WORLD
 # For kernels that run on a few cells, where compiling takes longest.
@@ -104,7 +106,7 @@ def distance(left, right=0.0):
 def values_of(control):
     """A view of the array that users change to move a control."""
     q = control.variable
-    if control._per_step:
+    if options_of(control).per_step:
         return control.values
     return q.value if isinstance(q, fem.Constant) else q.x.array
 
@@ -118,7 +120,7 @@ def pattern(control, phase):
         size = int(np.prod(q.ufl_shape))
         waves = phase + np.arange(size)[:, None]
         one = field(q.function_space, lambda x: np.sin(waves + 3 * x[0] + 2 * x[1] + x[2])).x.array
-    if control._per_step:
+    if options_of(control).per_step:
         return np.multiply.outer(np.cos(phase + np.arange(len(control.values))), one)
     return one.copy()
 
@@ -148,8 +150,10 @@ def check_derivatives(reduced, *, away=0.1, step=1e-3, rtol=1e-7):
         floor = 1e-10 * abs(reduced.value())
         assert abs(slope) > 1e3 * floor, "the direction tests nothing"
         assert reduced.derivative(direction) == pytest.approx(slope, rel=rtol, abs=floor)
-        product = reduced._metric.apply(reduced._space.from_user(reduced.hessian(direction)))
-        computed = reduced.comm.allreduce(product @ reduced._space.from_user(probe))
+        product = problem_of(reduced).controls.metric.apply(
+            problem_of(reduced).controls.from_user(reduced.hessian(direction))
+        )
+        computed = reduced.comm.allreduce(product @ problem_of(reduced).controls.from_user(probe))
         assert computed == pytest.approx(bend, rel=rtol, abs=floor)
     return np.array([reduced.value(), reduced.derivative(probe), computed])
 

@@ -3,26 +3,22 @@
 from dolfinx import fem
 
 from fe_opt.assembly.dependency_cache import DependencyCache
-from fe_opt.conditions.dof_constraint import DofConstraint
-from fe_opt.conditions.dof_selection import whole_space
+from fe_opt.assembly.variables import as_variable
+from fe_opt.conditions.interpolant import Interpolant
 from fe_opt.parallel import Array
-from fe_opt.pde.residual import Residual
 
 
 class Interpolation:
     """The matrix that takes owned dofs of one space to those of another. Collective."""
 
     def __init__(self, source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
-        self._source = fem.Function(source)
-        constraint = DofConstraint(0, target, self._source, whole_space(target))
-        self._rows = Residual(
-            DependencyCache(source.mesh.comm), [fem.Function(target)], (), [constraint]
-        )
+        self._source = as_variable(fem.Function(source))
+        self._rows = Interpolant(DependencyCache(source.mesh.comm), target, self._source.terminal)
 
     def apply(self, values: Array) -> Array:
         """The interpolant."""
-        return -self._rows.apply({self._source: values})
+        return self._rows.jacobian_action(self._source, values)
 
     def apply_transposed(self, dual: Array) -> Array:
         """A dual vector of the target, on the functions of the source."""
-        return -self._rows.apply_transposed(dual, [self._source])[self._source]
+        return self._rows.jacobian_transposed_action(self._source, dual)

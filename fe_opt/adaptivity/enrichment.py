@@ -11,16 +11,17 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.assembly.variables import label, local_array, resolve_views
-from fe_opt.conditions.condition import block_of
+from fe_opt.assembly.variables import Layout, Variable, as_variable, without_views
+from fe_opt.conditions.condition import block_of, restate
 from fe_opt.conditions.dirichlet import as_condition
-from fe_opt.controls.control import Control
+from fe_opt.controls.control import Control, options_of
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import FormPlaceholder, Functional, placeholders
-from fe_opt.pde.statement import residual_blocks
-from fe_opt.pde.steady import PDE
+from fe_opt.functionals.functional import FormPlaceholder, Functional, expression_of, placeholders
+from fe_opt.pde.statement import listed_forms, residual_blocks
+from fe_opt.pde.steady import PDE, statement_of
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.structure import Symbolic, arguments
+from fe_opt.upstream import Element
 
 _HUGE = 1e30
 
@@ -32,70 +33,64 @@ class Enrichment:
         enriched: For each variable its copy. A Constant is its own.
     """
 
-    def __init__(self, variables: Sequence[Any]) -> None:
-        self._functions = [each for each in variables if isinstance(each, fem.Function)]
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        self._functions = [each for each in variables if each.is_distributed]
         self.enriched = {each: each for each in variables}
-        for function in self._functions:
-            space = fem.functionspace(function.function_space.mesh, _richer(function))
-            self.enriched[function] = fem.Function(space, name=function.name)
+        for each in self._functions:
+            space = fem.functionspace(each.space.mesh, _richer(each))
+            self.enriched[each] = as_variable(fem.Function(space, name=each.terminal.name))
 
     def pde(self, pde: PDE) -> PDE:
         """The richer PDE. Collective."""
-        stage, cache = pde._stage, pde._stage.cache
-        self._states, options = pde.states, stage.options
-        blocks = residual_blocks(list(stage.forms), pde.states)
-        _refuse_finite_volumes(blocks, pde.states)
-        conditions = [as_condition(each, stage.layout.spaces) for each in stage.bcs]
-        modes = (
-            options.nullspace
-            if isinstance(options.nullspace, list | tuple)
-            else [options.nullspace]
-        )
+        given, self._states = statement_of(pde), Layout.of(pde.states)
+        states, options = self._states.variables, given.options
+        blocks = residual_blocks(listed_forms(given.F, states), states)
+        _refuse_finite_volumes(blocks, states)
+        conditions = [as_condition(each, self._states.spaces) for each in given.bcs]
+        declared = options.nullspace
+        modes = declared if isinstance(declared, list | tuple) else [declared]
         return PDE(
-            [self._form(form, state) for form, state in zip(blocks, pde.states, strict=True)],
-            [self.enriched[state] for state in pde.states],
-            [each._restated(self.space(each._space), self.expression) for each in conditions],
+            [self._form(form, state) for form, state in zip(blocks, states, strict=True)],
+            [self.enriched[state].terminal for state in states],
+            [restate(each, self.space, self.expression) for each in conditions],
             petsc_options=options.petsc_options,
             adjoint_petsc_options=options.adjoint_petsc_options,
             nullspace=[self._mode(mode) for mode in modes if mode is not None] or None,
-            entity_maps=cache.entity_maps,
-            form_compiler_options=cache.form_compiler_options,
-            jit_options=cache.jit_options,
+            entity_maps=given.entity_maps,
+            form_compiler_options=given.form_compiler_options,
+            jit_options=given.jit_options,
         )
 
     def functional(self, functional: Functional) -> Functional:
         """The same function of the enriched variables."""
-        expression = functional._expression
-        forms = {
-            a: FormPlaceholder(self._form(a.form))
-            for a in placeholders(expression)
-            if isinstance(a, FormPlaceholder)
-        }
+        expression = expression_of(functional)
+        found = [each for each in placeholders(expression) if isinstance(each, FormPlaceholder)]
+        forms = {each: FormPlaceholder(self._form(each.form)) for each in found}
         return Functional(ufl.replace(expression, forms))
 
     def control(self, control: Control) -> Control:
         """The enriched variable as a control, with the same bounds and inner product."""
-        q, inner = control.variable, control._inner
-        lower, upper = (self._bound(q, bound) for bound in (control.lower, control.upper))
-        inner = inner if isinstance(inner, str) else self._form(inner, q)
-        return Control(
-            self.enriched[q], lower=lower, upper=upper, inner=inner, scale=control._scale
-        )
+        q, given = as_variable(control.variable), options_of(control)
+        lower, upper = (self._bound(q.terminal, each) for each in (control.lower, control.upper))
+        inner = given.inner if isinstance(given.inner, str) else self._form(given.inner, q)
+        richer = self.enriched[q].terminal
+        return Control(richer, lower=lower, upper=upper, inner=inner, scale=given.scale)
 
     def space(self, space: fem.FunctionSpace) -> fem.FunctionSpace:
         """The enrichment of a state's space, or of a part of it."""
-        block = block_of(space, [u.function_space for u in self._states], "a condition")
-        whole = self.enriched[self._states[block]].function_space
-        return functools.reduce(fem.FunctionSpace.sub, space.component(), whole)
+        state = self._states.variables[block_of(space, self._states.spaces, "a condition")]
+        return functools.reduce(
+            fem.FunctionSpace.sub, space.component(), self.enriched[state].space
+        )
 
     def expression(self, symbolic: Symbolic) -> Symbolic:
         """The same, of the enriched variables."""
-        symbolic = functools.reduce(resolve_views, self._functions, expand(symbolic))
-        return ufl.replace(symbolic, {each: self.enriched[each] for each in self._functions})
+        richer = {each.terminal: self.enriched[each].terminal for each in self._functions}
+        return ufl.replace(without_views(expand(symbolic), self._functions), richer)
 
-    def _form(self, form: ufl.Form, tested: fem.Function | None = None) -> ufl.Form:
+    def _form(self, form: ufl.Form, tested: Variable | None = None) -> ufl.Form:
         if tested is not None:
-            space = self.enriched[tested].function_space
+            space = self.enriched[tested].space
             form = ufl.replace(form, {a: ufl.Argument(space, a.number()) for a in arguments(form)})
         return ufl.Form([*map(_with_finer_rule, self.expression(form).integrals())])
 
@@ -104,10 +99,10 @@ class Enrichment:
             return self.space(mode)
         if isinstance(mode, PETSc.NullSpace):
             raise ProblemError("An estimate needs the null space as spaces or expressions.")
-        if isinstance(mode, fem.Function) and len(self._states) > 1:
-            enriched_variable = fem.Function(self.space(mode.function_space))
-            enriched_variable.interpolate(mode)
-            return enriched_variable
+        if isinstance(mode, fem.Function) and len(self._states.variables) > 1:
+            richer = fem.Function(self.space(mode.function_space))
+            richer.interpolate(mode)
+            return richer
         return mode
 
     def _bound(self, q: Any, bound: Any) -> Any:
@@ -121,23 +116,23 @@ class Enrichment:
             finite.x.array[:] = bound
         else:
             return bound
-        np.clip(local_array(finite), -_HUGE, _HUGE, out=local_array(finite))
+        np.clip(finite.x.array, -_HUGE, _HUGE, out=finite.x.array)
         return finite
 
 
-def _refuse_finite_volumes(blocks: Sequence[ufl.Form], states: Sequence[fem.Function]) -> None:
+def _refuse_finite_volumes(blocks: Sequence[ufl.Form], states: Sequence[Variable]) -> None:
     for form, state in zip(blocks, states, strict=True):
-        element = state.ufl_element()
+        element = state.space.ufl_element()
         is_constant = element.embedded_superdegree == 0 and not element.is_real
         if is_constant and form.integrals_by_type("interior_facet"):
             raise ProblemError(
-                f"UFL drops the gradients of {label(state)}, which is constant in each cell. So "
+                f"UFL drops the gradients of {state.label}, which is constant in each cell. So "
                 'this finite volume scheme has no form for a higher degree. Use "kelly".'
             )
 
 
-def _richer(function: fem.Function) -> Any:
-    def raised(element: Any) -> Any:
+def _richer(function: Variable) -> Element:
+    def raised(element: Element) -> Element:
         if element.is_mixed:
             return basix.ufl.mixed_element([*map(raised, element.sub_elements)])
         if element.is_real:
@@ -145,7 +140,9 @@ def _richer(function: fem.Function) -> Any:
         if element.sub_elements:
             shape, symmetry = element.reference_value_shape, element.is_symmetric or None
             shape = (
-                ufl.FunctionSpace(function.ufl_domain(), element).value_shape if symmetry else shape
+                ufl.FunctionSpace(function.space.ufl_domain(), element).value_shape
+                if symmetry
+                else shape
             )
             return basix.ufl.blocked_element(raised(element.sub_elements[0]), shape, symmetry)
         family = None if element.is_quadrature else element.element_family
@@ -155,7 +152,7 @@ def _richer(function: fem.Function) -> Any:
             )
         if family in (None, basix.ElementFamily.custom, basix.ElementFamily.CR):
             raise ProblemError(
-                f"An estimate needs a higher degree of the element of {label(function)}, and there "
+                f"An estimate needs a higher degree of the element of {function.label}, and there "
                 'is none. Try indicator="kelly".'
             )
         degree = element.degree + 1
@@ -163,7 +160,7 @@ def _richer(function: fem.Function) -> Any:
             family, element.cell_type, degree, discontinuous=element.discontinuous
         )
 
-    return raised(function.ufl_element())
+    return raised(function.space.ufl_element())
 
 
 def _with_finer_rule(integral: ufl.Integral) -> ufl.Integral:

@@ -8,8 +8,7 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from fe_opt.assembly.dofs import hats_at_dofs, unmixed_parts
-from fe_opt.assembly.variables import cell_dofs
+from fe_opt.assembly.dofs import cell_dofs, hats_at_dofs, unmixed_parts
 from fe_opt.domain.entities import connect_facets, count, everywhere
 from fe_opt.domain.submesh import parent_link
 from fe_opt.parallel import Array, Indices

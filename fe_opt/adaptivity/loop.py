@@ -12,7 +12,7 @@ from fe_opt.adaptivity.estimators import estimate_error
 from fe_opt.adaptivity.marking import Marking
 from fe_opt.adaptivity.mesh_level import MeshLevel
 from fe_opt.adaptivity.transfer import carry_over
-from fe_opt.assembly.variables import owned_size
+from fe_opt.assembly.dofs import owned_size
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.refinement import require_local_refinement
 from fe_opt.errors import ProblemError

@@ -10,8 +10,8 @@ import numpy as np
 from fe_opt.adaptivity.estimate import Estimate
 from fe_opt.adaptivity.estimators import steady_pde_of
 from fe_opt.adaptivity.marking import Marking
-from fe_opt.assembly.variables import count_values
-from fe_opt.conditions.tie import Periodic, Tie
+from fe_opt.assembly.variables import as_variable
+from fe_opt.conditions.condition import Condition, periods
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.entities import count
 from fe_opt.domain.nesting import Nesting
@@ -20,6 +20,7 @@ from fe_opt.domain.submesh import parent_link
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.optimize.minimize import minimize
 from fe_opt.parallel import Array, anywhere
+from fe_opt.pde.steady import statement_of
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
 
@@ -38,9 +39,9 @@ class MeshLevel:
         pde = steady_pde_of(self.subject, self.goal, indicator)
         is_reduced = isinstance(self.subject, ReducedFunctional)
         controls = [each.variable for each in self.subject.controls] if is_reduced else []
-        self._conditions = pde._stage.bcs
+        self._conditions = statement_of(pde).bcs
         self.variables = [*pde.states, *controls]
-        self.unknowns = pde.unknowns + sum(map(count_values, controls))
+        self.unknowns = pde.unknowns + sum(as_variable(each).count() for each in controls)
         homes = [u.function_space.ufl_domain() for u in pde.states]
         homes = [link.parent.ufl_domain() if (link := parent_link(h)) else h for h in homes]
         if not {domain.mesh.ufl_domain() for domain in domains} >= set(homes):
@@ -81,12 +82,8 @@ class MeshLevel:
         """The domains of the next level. One that has no marked cell stays."""
         comm, sizes = self.domains[0].mesh.comm, [_on_cells(estimate, d) for d in self.domains]
         flags = marking.flags(comm, sizes, self.domains[0].mesh.topology.dim)
-        if marking.is_local and any(isinstance(c, Tie) and c._at for c in self._conditions):
-            raise ProblemError(
-                "Local refinement would mesh the two sides of a Tie with `at` differently, and "
-                'spoil the solution. Use Periodic, or marking="uniform".'
-            )
-        shifts = [each._shift for each in self._conditions if isinstance(each, Periodic)]
+        conditions = [each for each in self._conditions if isinstance(each, Condition)]
+        shifts = [shift for each in conditions for shift in periods(each, marking.is_local)]
         return tuple(
             refine(domain, marked if marking.is_local else None, periodic=shifts)
             if anywhere(comm, marked.any())

@@ -9,16 +9,21 @@ from fe_opt.adaptivity.estimate import Estimate, cell_function
 from fe_opt.adaptivity.localisation import Indicators
 from fe_opt.assembly.assembled import AssembledVector, prepare
 from fe_opt.assembly.sparse import SparseMatrix
+from fe_opt.assembly.variables import Layout
 from fe_opt.domain.entities import everywhere
+from fe_opt.functionals.functional import Functional
 from fe_opt.parallel import Array, largest, total
+from fe_opt.pde.base import stage_of
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator
-from fe_opt.pde.steady import PDE
+from fe_opt.pde.statement import residual_blocks
+from fe_opt.pde.steady import PDE, statement_of
+from fe_opt.reduced.reduced_functional import goal_problem
 
 
 def kelly(pde: PDE) -> Estimate:
     """η_K² = (h_K/24) ∫ |[∂ₙu]|² + |[u]|²/h_K² over the inner facets of K, for all states."""
-    cache, indicators = pde._stage.cache.fork(), Indicators()
+    cache, indicators = stage_of(pde).cache.fork(), Indicators()
     cache.refresh()
     for u in (state for state in pde.states if not state.ufl_element().is_real):
         mesh, dim = u.function_space.mesh, u.function_space.mesh.topology.dim
@@ -36,29 +41,27 @@ def kelly(pde: PDE) -> Estimate:
 
 def residual_norm(pde: PDE) -> Estimate:
     """The residual on each basis function φ of one degree more, over the energy norm of φ."""
-    enrichment = Enrichment(pde.states)
-    richer = enrichment.pde(pde)._stage
-    residual, solution = (
-        richer.equations[0].residual,
-        pde._stage.layout.split(pde._stage.layout.read()),
-    )
-    for state, values in solution.items():
-        enriched_variable = enrichment.enriched[state]
-        lifted = Interpolation(state.function_space, enriched_variable.function_space).apply(values)
-        richer.cache.assign({enriched_variable: lifted})
-    energies, defect = _energies(residual), residual.value()
+    enrichment = Enrichment(Layout.of(pde.states).variables)
+    richer = enrichment.pde(pde)
+    problem = goal_problem(richer, Functional(0))
+    lagrangian, pairs = problem.lagrangian(), enrichment.enriched.items()
+    assert lagrangian is not None
+    lifted = [Interpolation(u.space, fine.space).apply(u.read()) for u, fine in pairs]
+    lagrangian.write(np.concatenate(lifted))
+    energies, defect = _energies(richer), lagrangian.residual()
     # On a Dirichlet dof the defect is itself an error of the state.
-    squares = defect**2 * np.where(residual.free, 1 / energies, energies)
+    squares = defect**2 * np.where(lagrangian.free, 1 / energies, energies)
     indicators = Indicators()
-    for enriched_variable, part in richer.layout.split(squares).items():
-        indicators.add(enriched_variable.function_space, part)
+    for state, part in problem.states.split(squares).items():
+        indicators.add(state.space, part)
     return _root_of_sum(pde, indicators)
 
 
-def _energies(residual: Residual) -> Array:
+def _energies(pde: PDE) -> Array:
     """The Jacobian's diagonal; where that vanishes, as for a pressure, its Schur complement's."""
-    layout, forms = residual.layout, [each.form for each in residual.forms]
-    unconstrained = Residual(residual.cache, layout.variables, forms, ())
+    cache, layout = stage_of(pde).cache, Layout.of(pde.states)
+    forms = residual_blocks(list(statement_of(pde).F), layout.variables)
+    unconstrained = Residual(cache, layout.variables, [prepare(cache, f) for f in forms], ())
     mat = AssembledOperator(unconstrained).constrained(np.zeros(layout.size), None)
     diagonal = np.abs(mat.getDiagonal().array_r)
     starts, columns, values = mat.getValuesCSR()
@@ -68,7 +71,7 @@ def _energies(residual: Residual) -> Array:
         np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
     )
     energies = np.where(diagonal > 0, diagonal, schur)
-    return np.where(energies > 0, energies, largest(residual.layout.comm, energies) or 1.0)
+    return np.where(energies > 0, energies, largest(pde.comm, energies) or 1.0)
 
 
 def _root_of_sum(pde: PDE, indicators: Indicators) -> Estimate:

@@ -21,11 +21,13 @@ from ufl import classes
 from fe_opt import shortcuts
 from fe_opt.assembly import placement
 from fe_opt.assembly.cached_assembly import CachedAssembly, added, locating_meshes, shared_assembly
-from fe_opt.assembly.dependency_cache import DependencyCache, TrackedArray, Versions, versions
+from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.dofs import owned_size
 from fe_opt.assembly.points import is_point_sum
 from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.sparse import SparseMatrix
-from fe_opt.assembly.variables import owned_size
+from fe_opt.assembly.tracking import TrackedArray, Versions, versions
+from fe_opt.assembly.variables import as_variable
 from fe_opt.parallel import Array, anywhere, local_dot, total
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
 from fe_opt.symbolic.numeric import Program, constant_entry
@@ -82,12 +84,12 @@ class _Assembled:
 
     def compile(self) -> None:
         """Compile now, rather than at first use."""
-        for _, piece in self._pieces:
+        for _, piece in self.pieces:
             piece.compile()
 
     @functools.cached_property
-    def _pieces(self) -> list[Piece]:
-        cache, pairs = self._cache, self._separated
+    def pieces(self) -> list[Piece]:
+        cache, pairs = self._cache, self.separated
         pieces = [(_scalar(cache, s), shared_assembly(cache, f, self._rank)) for s, f in pairs]
         return pieces or self._whole
 
@@ -98,7 +100,7 @@ class _Assembled:
         return [(lambda: 1.0, shared_assembly(self._cache, self.form, self._rank))]
 
     @functools.cached_property
-    def _separated(self) -> list[tuple[classes.Expr, ufl.Form]]:
+    def separated(self) -> list[tuple[classes.Expr, ufl.Form]]:
         """Scalars times forms that hold nothing that varies; empty if there are no such."""
         if self._locating or self._varying_functions or not shortcuts.allowed():
             return []
@@ -148,7 +150,7 @@ class AssembledMatrix(_Assembled):
 
     def parts(self) -> list[tuple[float, SparseMatrix]]:
         """Factors and matrices whose products add up to the whole."""
-        pieces = self._whole if len(self._pieces) > 1 and self.cancels() else self._pieces
+        pieces = self._whole if len(self.pieces) > 1 and self.cancels() else self.pieces
         return [(factor(), part) for factor, piece in pieces for part in piece.value()]
 
     def apply(self, x: Array) -> Array:
@@ -161,7 +163,7 @@ class AssembledMatrix(_Assembled):
 
     def _cancels(self) -> bool:
         """Whether the pieces cancel in some row, within the columns of one field: units differ."""
-        if len(self._pieces) < 2:
+        if len(self.pieces) < 2:
             return False
         probed = self._probed_pieces()
         is_lost = _norms(added(probed)) < _KEPT_BY_MATRIX * sum(map(_norms, probed))
@@ -172,7 +174,7 @@ class AssembledMatrix(_Assembled):
 
     def _probed_pieces(self) -> list[Array]:
         """Products with the same random vectors: shape (probes, column fields, rows)."""
-        return [f() * probed() for (f, _), probed in zip(self._pieces, self._probed, strict=True)]
+        return [f() * probed() for (f, _), probed in zip(self.pieces, self._probed, strict=True)]
 
     @functools.cached_property
     def _probed(self) -> list[Callable[[], Array]]:
@@ -187,7 +189,7 @@ class AssembledMatrix(_Assembled):
                 ]
             )
 
-        return [_Memoized(p.dependencies, functools.partial(probe, p)) for _, p in self._pieces]
+        return [_Memoized(p.dependencies, functools.partial(probe, p)) for _, p in self.pieces]
 
 
 def _norms(probed: Array) -> Array:
@@ -205,15 +207,15 @@ class AssembledVector(_Assembled):
         return self._sum()
 
     def compile(self) -> None:
-        for product in self._products:
+        for product in self.products:
             product.matrix.compile()
-        if self._products:
-            self._offset.compile()
+        if self.products:
+            self.offset.compile()
         else:
             super().compile()
 
     @functools.cached_property
-    def _products(self) -> list["_Product"]:
+    def products(self) -> list["_Product"]:
         """One for each function, if the vector is affine and their matrices never change."""
         if self._cache.is_matrix_free or not self._is_polynomial(1):
             return []
@@ -222,20 +224,20 @@ class AssembledVector(_Assembled):
         products = [
             _Product(cache, AssembledMatrix(cache, d), f) for f, d in derivatives if not d.empty()
         ]
-        return products if all(product.matrix._separated for product in products) else []
+        return products if all(product.matrix.separated for product in products) else []
 
     @functools.cached_property
-    def _offset(self) -> "AssembledVector":
+    def offset(self) -> "AssembledVector":
         return AssembledVector(self._cache, self._at_zero()) if self._varying_functions else self
 
     @functools.cached_property
     def _sum(self) -> Callable[[], Array]:
-        products = self._products
+        products = self.products
         if not products:
-            return _Memoized(self.dependencies, lambda: _scaled_sum(self._pieces))
+            return _Memoized(self.dependencies, lambda: _scaled_sum(self.pieces))
         parts: list[Callable[[], Array]] = [p.array for p in products]
-        parts += [] if self._offset.form.empty() else [self._offset.array]
-        sums = [p.matrix for p in products if len(p.matrix._pieces) > 1]
+        parts += [] if self.offset.form.empty() else [self.offset.array]
+        sums = [p.matrix for p in products if len(p.matrix.pieces) > 1]
 
         def compute() -> Array:
             if any(matrix.cancels() for matrix in sums):
@@ -255,7 +257,10 @@ class _Product:
     def __init__(
         self, cache: DependencyCache, matrix: AssembledMatrix, function: fem.Function
     ) -> None:
-        dependencies, owned = [*matrix.dependencies, cache.track(function)], _owned(function)
+        dependencies, owned = (
+            [*matrix.dependencies, cache.track(as_variable(function))],
+            _owned(function),
+        )
         self.matrix = matrix
         zero = np.zeros(owned_size(arguments(matrix.form)[0].ufl_function_space()))
         # A linear equation is solved from zero.
@@ -277,7 +282,7 @@ class AssembledScalar(_Assembled):
         """The value, equal on all ranks."""
         if self._quadratic is not None and (value := self._from_gradient()) is not None:
             return value
-        return sum(factor() * piece.value() for factor, piece in self._pieces)
+        return sum(factor() * piece.value() for factor, piece in self.pieces)
 
     def compile(self) -> None:
         """Compile now. That is asked for ahead of time loops, so prepare for many values too."""
@@ -293,8 +298,8 @@ class AssembledScalar(_Assembled):
             for function in self._varying_functions
             if not (form := differentiate(self.form, function)).empty()
         ]
-        if (offset.form.empty() or offset._separated) and all(
-            vector._products or vector._separated for _, vector in gradients
+        if (offset.form.empty() or offset.separated) and all(
+            vector.products or vector.separated for _, vector in gradients
         ):
             for part in (offset, *(vector for _, vector in gradients)):
                 part.compile()
@@ -308,9 +313,9 @@ class AssembledScalar(_Assembled):
         for x, gradient in gradients:
             change += local_dot(x, gradient.array()) / 2
             # What xᵀAx would come to, or more, if nothing cancelled within the rows of A.
-            size += sum(np.einsum("i,i,i", x, x, p.matrix.row_sizes()) for p in gradient._products)
-            if not gradient._offset.form.empty():
-                terms = x * gradient._offset.array()
+            size += sum(np.einsum("i,i,i", x, x, p.matrix.row_sizes()) for p in gradient.products)
+            if not gradient.offset.form.empty():
+                terms = x * gradient.offset.array()
                 change, size = change + terms.sum() / 2, size + np.abs(terms).sum()
         change, size = total(self._cache.comm, np.array([change, size]))
         value = offset.value() + float(change)

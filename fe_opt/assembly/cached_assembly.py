@@ -8,11 +8,12 @@ import ufl
 from fe_opt import shortcuts
 from fe_opt.assembly import placement
 from fe_opt.assembly.cell_kernel import CellKernel
-from fe_opt.assembly.dependency_cache import DependencyCache, TrackedArray, Versions, versions
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.point_kernel import PointKernel
 from fe_opt.assembly.points import is_point_sum
 from fe_opt.assembly.sampling import Sampler
-from fe_opt.assembly.variables import storage
+from fe_opt.assembly.tracking import TrackedArray, Versions, versions
+from fe_opt.assembly.variables import as_variable
 from fe_opt.parallel import Array, total
 from fe_opt.symbolic.derivatives import ConstantSpace
 from fe_opt.symbolic.quadrature import lowest_exact_rules, rule_to_keep_apart
@@ -83,7 +84,7 @@ def shared_assembly(cache: DependencyCache, form: ufl.Form, rank: int) -> Cached
     spaces = [argument.ufl_function_space() for argument in arguments(form)]
     key = (
         form.signature(),
-        *(id(storage(variable)) for variable in inputs(form)),
+        *(id(as_variable(variable).storage) for variable in inputs(form)),
         *(id(v.function_space) for v in inputs(form) if isinstance(v, ufl.Coefficient)),
         *(None if isinstance(space, ConstantSpace) else id(space) for space in spaces),
         *((each.ufl_domain(), id(each.subdomain_data())) for each in form.integrals()),

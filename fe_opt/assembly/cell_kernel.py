@@ -12,10 +12,10 @@ from ufl import classes
 
 from fe_opt.assembly import jit
 from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.dofs import owned_size
 from fe_opt.assembly.placement import PlacedIntegral, domain_of, relating_map
 from fe_opt.assembly.proxy_spaces import ProxySpace, proxy_space
 from fe_opt.assembly.sparse import SparseMatrix
-from fe_opt.assembly.variables import owned_size
 from fe_opt.domain.submesh import ParentLink, parent_link
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Indices, anywhere

@@ -12,9 +12,10 @@ from dolfinx import fem
 
 from fe_opt.assembly.assembled import AssembledMatrix, AssembledScalar, AssembledVector
 from fe_opt.assembly.dependency_cache import DependencyCache
-from fe_opt.assembly.variables import PointField, PointSpace, Variable, resolve_views
+from fe_opt.assembly.dofs import PointField, PointSpace
+from fe_opt.assembly.variables import Variable, as_variable, without_views
 from fe_opt.parallel import Array
-from fe_opt.symbolic.derivatives import differentiate, is_zero
+from fe_opt.symbolic.derivatives import is_zero
 from fe_opt.symbolic.structure import arguments, degrees
 
 type BlockVector = dict[Variable, Array]
@@ -40,14 +41,14 @@ class _Differentiable:
         """The polynomial degree, jointly in `variables`; infinite if it is no polynomial."""
         key = frozenset(variables)
         if key not in self._degrees:
-            form = functools.reduce(resolve_views, key, self.form)
-            self._degrees[key] = degrees(form, key)[1]
+            form = without_views(self.form, key)
+            self._degrees[key] = degrees(form, [each.terminal for each in key])[1]
         return self._degrees[key]
 
     def _derivative(self, variable: Variable) -> ufl.Form | None:
         if self.degree_in([variable]) == 0:
             return None
-        derivative = differentiate(resolve_views(self.form, variable), variable)
+        derivative = variable.differentiate(self.form)
         return None if is_zero(derivative) else derivative
 
 
@@ -85,9 +86,9 @@ class LinearForm(_Differentiable):
     def _weighted(self) -> tuple[Variable, "ScalarForm"]:
         [test] = arguments(self.form)
         space = test.ufl_function_space()
-        multiplier = PointField(space) if isinstance(space, PointSpace) else fem.Function(space)
-        self._cache.expect_changes([multiplier])
-        return multiplier, ScalarForm(self._cache, ufl.replace(self.form, {test: multiplier}))
+        field = PointField(space) if isinstance(space, PointSpace) else fem.Function(space)
+        self._cache.expect_changes([multiplier := as_variable(field)])
+        return multiplier, ScalarForm(self._cache, ufl.replace(self.form, {test: field}))
 
 
 class ScalarForm(_Differentiable):
@@ -146,4 +147,4 @@ class ScalarForm(_Differentiable):
 
 
 def _constants_last(variable: Variable) -> tuple[bool, int]:
-    return isinstance(variable, fem.Constant), variable.count()
+    return not variable.is_distributed, variable.terminal.count()

@@ -7,9 +7,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fe_opt.assembly.dofs import PointField, owned_size
 from fe_opt.assembly.sampling import Sampler
 from fe_opt.assembly.sparse import SparseMatrix, scaled_rows
-from fe_opt.assembly.variables import PointField, local_array, owned_size
 from fe_opt.parallel import Array
 from fe_opt.symbolic.at_rest import with_limits_at_rest
 from fe_opt.symbolic.numeric import Leaf, Program
@@ -75,7 +75,7 @@ class PointKernel:
                 leaf.component
             ]
         elif isinstance(terminal, fem.Function):
-            owned = local_array(terminal)[: owned_size(terminal.function_space)]
+            owned = terminal.x.array[: owned_size(terminal.function_space)]
             values = self._sampler.matrix(leaf).apply(owned)
         else:
             values = self._sampler.geometry(leaf)

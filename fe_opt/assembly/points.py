@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from fe_opt.assembly.dofs import PointSpace
 from fe_opt.assembly.sparse import first_index
-from fe_opt.assembly.variables import PointSpace
 from fe_opt.domain.entities import everywhere
 from fe_opt.domain.location import Location, locate
 from fe_opt.domain.reference_cell import push_forward, reference_midpoint

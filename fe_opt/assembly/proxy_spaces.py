@@ -9,11 +9,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.dofs import owned_size
 from fe_opt.assembly.point_kernel import PointKernel
 from fe_opt.assembly.points import nodes_of
 from fe_opt.assembly.sampling import Sampler
 from fe_opt.assembly.sparse import SparseMatrix, from_entries
-from fe_opt.assembly.variables import owned_size
 from fe_opt.domain.entities import everywhere
 from fe_opt.parallel import Flags, anywhere
 from fe_opt.symbolic.derivatives import ConstantSpace, expand

@@ -10,9 +10,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
 
+from fe_opt.assembly.dofs import PointSpace, cell_dofs, global_dofs, owned_size
 from fe_opt.assembly.points import CellPoints, PointSet
 from fe_opt.assembly.sparse import SparseMatrix, first_index, from_entries
-from fe_opt.assembly.variables import PointSpace, cell_dofs, global_dofs, owned_size
 from fe_opt.domain.entities import mesh_of
 from fe_opt.domain.location import Location
 from fe_opt.domain.reference_cell import cell_nodes, derivative_table, push_forward

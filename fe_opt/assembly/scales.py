@@ -17,7 +17,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from fe_opt.assembly.variables import comm_of, owned_size
+from fe_opt.assembly.dofs import comm_of, owned_size
 from fe_opt.parallel import Array, Indices, total
 
 

@@ -7,11 +7,12 @@ from dolfinx import fem, la
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.dependency_cache import DependencyCache
-from fe_opt.assembly.variables import Layout, cell_dofs, local_array
-from fe_opt.conditions.condition import Condition, Rewrite, block_of
+from fe_opt.assembly.dofs import cell_dofs
+from fe_opt.assembly.variables import Layout
+from fe_opt.conditions.condition import Condition, Enrich, Rewrite, block_of
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import Where, listed_dofs, place_of, select_dofs
-from fe_opt.conditions.interpolant import as_expression
+from fe_opt.conditions.interpolant import Expression, as_expression
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import anywhere
 from fe_opt.upstream import constant_view
@@ -32,14 +33,14 @@ class Dirichlet(Condition):
             vertices to pin.
     """
 
-    def __init__(self, space: fem.FunctionSpace, value: Any, *, on: Where = None) -> None:
+    def __init__(self, space: fem.FunctionSpace, value: Expression, *, on: Where = None) -> None:
         super().__init__(space)
         self._value = as_expression(space, value, "The value of a Dirichlet condition")
         self._selection, self._on = select_dofs(space, on), on
         self._formula = value if callable(value) and not isinstance(value, Expr) else None
 
-    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
-        return Dirichlet(space, self._formula or rewrite(self._value), on=self._on)
+    def _restated(self, enrich: Enrich, rewrite: Rewrite) -> Condition:
+        return Dirichlet(enrich(self._space), self._formula or rewrite(self._value), on=self._on)
 
     def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         block = block_of(self._space, layout.spaces, "a Dirichlet condition")
@@ -86,7 +87,7 @@ def _check_pairing(
     condition: fem.DirichletBC, space: fem.FunctionSpace, view: fem.Function
 ) -> None:
     """DOLFINx lets any dof take its value from any other; we interpolate instead."""
-    values, index_map = local_array(view), space.dofmap.index_map
+    values, index_map = view.x.array, space.dofmap.index_map
     size = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
     sources, kept = np.full(size, -1.0), values.copy()
     values[:] = np.arange(len(values))

@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.dofs import owned_size
 from fe_opt.assembly.sparse import SparseMatrix
-from fe_opt.assembly.variables import owned_size
 from fe_opt.conditions.dof_selection import DofSelection
 from fe_opt.conditions.interpolant import WeightedForm, interpolate
 from fe_opt.conditions.prolongation import TieMatrices, self_tied, tie_matrices

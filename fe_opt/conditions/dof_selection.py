@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, locate_entities_boundary
 from numpy.typing import ArrayLike
 
-from fe_opt.assembly.variables import cell_dofs
+from fe_opt.assembly.dofs import cell_dofs
 from fe_opt.domain.domain import Boundary
 from fe_opt.domain.entities import (
     cell_facets,

@@ -1,29 +1,36 @@
 """Interpolation of an expression onto some dofs, as a vector that can be differentiated."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from ufl import pullback
 from ufl.core.expr import Expr
 
-from fe_opt.assembly.assembled import prepare
+from fe_opt.assembly.assembled import AssembledMatrix, prepare
+from fe_opt.assembly.cached_assembly import added
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import LinearForm
+from fe_opt.assembly.dofs import cell_dofs, global_dofs, owned_size
 from fe_opt.assembly.points import CellPoints
 from fe_opt.assembly.sparse import SparseMatrix, first_index, from_entries, scaled_rows
-from fe_opt.assembly.variables import cell_dofs, global_dofs, owned_size
-from fe_opt.conditions.dof_selection import DofSelection
+from fe_opt.assembly.variables import Variable
+from fe_opt.conditions.dof_selection import DofSelection, whole_space
 from fe_opt.domain.reference_cell import reference_midpoint
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, Indices, fail_together
 from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments, domains
+
+#: A value in space: numbers, UFL, or a Python function of coordinates of shape (3, n).
+type Expression = Expr | ArrayLike | Sequence[Expression] | Callable[[Array], ArrayLike]
+type Bound = Expression | None
 
 
 @dataclass(frozen=True)
@@ -115,6 +122,35 @@ def interpolate(
         if not form.empty():
             terms.append(WeightedForm(LinearForm(cache, form), scale, weights))
     return terms, counts > 0
+
+
+class Interpolant:
+    """A `value` on some dofs of a space, by default on all; and zero on the others. Collective."""
+
+    def __init__(
+        self,
+        cache: DependencyCache,
+        space: fem.FunctionSpace,
+        value: Expr,
+        selection: DofSelection | None = None,
+    ) -> None:
+        self._terms, _ = interpolate(cache, space, value, selection or whole_space(space))
+        self._zero = np.zeros(owned_size(space))
+
+    def array(self) -> Array:
+        """The owned entries, for the present values of all in it."""
+        return sum((term.scatter(term.form.vector.array()) for term in self._terms), self._zero)
+
+    def jacobian_action(self, variable: Variable, step: Array) -> Array:
+        """The change of `array` as a variable changes."""
+        return sum((t.scatter(j.apply(step)) for t, j in self._jacobians(variable)), self._zero)
+
+    def jacobian_transposed_action(self, variable: Variable, dual: Array) -> Array:
+        """The transpose of `jacobian_action`."""
+        return added([j.apply_transposed(t.gather(dual)) for t, j in self._jacobians(variable)])
+
+    def _jacobians(self, variable: Variable) -> list[tuple[WeightedForm, AssembledMatrix]]:
+        return [(term, found) for term in self._terms if (found := term.form.jacobian(variable))]
 
 
 def _unmixed(

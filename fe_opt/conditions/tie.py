@@ -1,25 +1,26 @@
 """Conditions that give dofs in terms of other dofs: general ties, and periodicity."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.assembled import prepare
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import LinearForm
+from fe_opt.assembly.dofs import PointField, part_of
 from fe_opt.assembly.points import CellPoints, PointSet
 from fe_opt.assembly.sparse import SparseMatrix, entries_of, from_entries, summed
-from fe_opt.assembly.variables import Layout, PointField, Variable, label, part_of, resolve_views
-from fe_opt.conditions.condition import Condition, Rewrite, block_of
+from fe_opt.assembly.variables import Layout, as_variable
+from fe_opt.conditions.condition import Condition, Enrich, Rewrite, block_of
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import DofSelection, Where, select_dofs
-from fe_opt.conditions.interpolant import as_expression, interpolate
+from fe_opt.conditions.interpolant import Expression, as_expression, interpolate
 from fe_opt.domain.domain import Boundary
 from fe_opt.domain.entities import facet_numbers, with_ghosts
 from fe_opt.domain.periodicity import as_shift, facets_with_image
@@ -52,7 +53,12 @@ class Tie(Condition):
     """
 
     def __init__(
-        self, space: fem.FunctionSpace, value: Any, *, on: Where = None, at: PointMap | None = None
+        self,
+        space: fem.FunctionSpace,
+        value: Expression,
+        *,
+        on: Where = None,
+        at: PointMap | None = None,
     ) -> None:
         super().__init__(space)
         if at is not None and not callable(at):
@@ -60,21 +66,29 @@ class Tie(Condition):
         self._value = as_expression(space, value, "The value of a Tie")
         self._selection, self._on, self._at = select_dofs(space, on), on, at
 
-    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
-        return Tie(space, rewrite(self._value), on=self._on, at=self._at)
+    def _restated(self, enrich: Enrich, rewrite: Rewrite) -> Condition:
+        return Tie(enrich(self._space), rewrite(self._value), on=self._on, at=self._at)
+
+    def _periods(self, is_local: bool) -> list[Array]:
+        if is_local and self._at:
+            raise ProblemError(
+                "Local refinement would mesh the two sides of a Tie with `at` differently, and "
+                'spoil the solution. Use Periodic, or marking="uniform".'
+            )
+        return []
 
     def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         block = block_of(self._space, layout.spaces, "a Tie")
-        state = layout.variables[block]
-        value = expand(resolve_views(self._value, state))
+        variable, state = layout.variables[block], layout.terminals[block]
+        value = expand(variable.without_views(self._value))
         if degrees(value, [state])[1] != 1:
             raise ProblemError(
-                f"The value of a Tie must be linear in the state of its space, {label(state)}. "
+                f"The value of a Tie must be linear in the state of its space, {variable.label}. "
                 "For a given value, use Dirichlet; to tie two fields, put them in a mixed element."
             )
         linear = differentiate(value, state, state)
-        for weight in set(inputs(linear)) - {state}:
-            raise ProblemError(f"The weights of a Tie are fixed, and cannot hold {label(weight)}.")
+        for weight in map(as_variable, set(inputs(linear)) - {state}):
+            raise ProblemError(f"The weights of a Tie are fixed, and cannot hold {weight.label}.")
         return DofConstraint(
             block,
             self._space,
@@ -101,12 +115,15 @@ class Periodic(Condition):
         self._shift = as_shift(shift, space.mesh.geometry.dim)
         self._selection = select_dofs(space, _side_with_image(space.mesh, self._shift))
 
-    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
-        return Periodic(space, self._shift)
+    def _restated(self, enrich: Enrich, rewrite: Rewrite) -> Condition:
+        return Periodic(enrich(self._space), self._shift)
+
+    def _periods(self, is_local: bool) -> list[Array]:
+        return [self._shift]
 
     def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         block = block_of(self._space, layout.spaces, "a Periodic condition")
-        state, space, shift = layout.variables[block], self._space, self._shift[:, None]
+        state, space, shift = layout.terminals[block], self._space, self._shift[:, None]
         value = expand(part_of(state, space))
         sources = _sources(
             cache, state, space, value, self._selection, lambda x: x[: len(shift)] - shift
@@ -134,8 +151,8 @@ def _sources(
     """The matrix that takes the state to the interpolant of value(at(x))."""
     cache, samples = cache.fork(), []
 
-    def matrix(form: LinearForm, variable: Variable) -> Any:
-        jacobian = form.jacobian(variable)
+    def matrix(form: LinearForm, terminal: Expr) -> PETSc.Mat:
+        jacobian = form.jacobian(as_variable(terminal))
         assert jacobian is not None
         return summed(jacobian.parts()).mat
 

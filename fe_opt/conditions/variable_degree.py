@@ -4,7 +4,6 @@ An edge or face has the lowest degree of its cells. Some of the nodes on it dete
 of that degree, and the others are tied to them.
 """
 
-import copy
 from collections.abc import Callable, Iterator
 
 import basix
@@ -14,9 +13,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.dofs import cell_dofs, global_dofs, owned_size
 from fe_opt.assembly.sparse import SparseMatrix, from_entries
-from fe_opt.assembly.variables import Layout, cell_dofs, global_dofs, owned_size
-from fe_opt.conditions.condition import Condition, Rewrite, block_of
+from fe_opt.assembly.variables import Layout
+from fe_opt.conditions.condition import Condition, Enrich, Rewrite, block_of
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import listed_dofs
 from fe_opt.domain.entities import everywhere, least_around
@@ -48,10 +48,13 @@ class VariableDegree(Condition):
             )
         self._degrees = _cell_degrees(space, degree)
 
-    def _restated(self, space: fem.FunctionSpace, rewrite: Rewrite) -> Condition:
-        richer = copy.copy(self)
-        richer._space, richer._degrees = space, self._degrees + 1
-        return richer
+    def _restated(self, enrich: Enrich, rewrite: Rewrite) -> Condition:
+        cellwise = fem.Function(fem.functionspace(self._space.mesh, ("DG", 0)))
+        cellwise.x.array[cellwise.function_space.dofmap.list[: len(self._degrees), 0]] = (
+            self._degrees + 1
+        )
+        cellwise.x.scatter_forward()
+        return VariableDegree(enrich(self._space), cellwise)
 
     def _resolve(self, cache: DependencyCache, layout: Layout) -> DofConstraint:
         space, mesh = self._space, self._space.mesh

@@ -1,5 +1,6 @@
 """A control as the user declares it."""
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -7,13 +8,22 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from fe_opt.assembly.scales import FieldPartition
-from fe_opt.assembly.variables import comm_of, label
+from fe_opt.assembly.variables import Variable, as_variable
+from fe_opt.conditions.interpolant import Bound
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Array, fail_together
-from fe_opt.symbolic.derivatives import space_of
 from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments
+
+
+@dataclass
+class ControlOptions:
+    """The arguments of a `Control` that users cannot change; and its `values` in each step."""
+
+    inner: Literal["L2", "H1"] | ufl.Form
+    per_step: bool
+    scale: Array | None
+    values: Array | None = None
 
 
 class Control:
@@ -41,8 +51,8 @@ class Control:
         self,
         q: fem.Function | fem.Constant,
         *,
-        lower: Any = None,
-        upper: Any = None,
+        lower: Bound = None,
+        upper: Bound = None,
         inner: Literal["L2", "H1"] | ufl.Form = "L2",
         per_step: bool = False,
         scale: ArrayLike | None = None,
@@ -51,15 +61,19 @@ class Control:
             raise ProblemError(
                 f"A control is a Function or Constant of dolfinx.fem, not a {type(q).__name__}."
             )
-        if isinstance(q, fem.Function) and len(q.function_space.component()):
-            raise ProblemError(f"A control must be a whole Function, but {label(q)} is a part.")
-        _check_inner(q, inner)
+        variable = as_variable(q)
+        if variable.is_distributed and len(variable.space.component()):
+            raise ProblemError(
+                f"A control must be a whole Function, but {variable.label} is a part."
+            )
+        _check_inner(variable, inner)
         self.variable, self.lower, self.upper = q, lower, upper
-        self._inner, self._per_step = inner, per_step
-        self._values: Array | None = None
-        self._scale = None if scale is None else _as_scales(q, scale)
-        if all(isinstance(bound, int | float) for bound in (lower, upper)) and lower > upper:
-            raise ProblemError(f"The bounds of {label(q)} cross: lower {lower} > upper {upper}.")
+        scales = None if scale is None else _as_scales(variable, scale)
+        self._options = ControlOptions(inner, per_step, scales)
+        if isinstance(lower, int | float) and isinstance(upper, int | float) and lower > upper:
+            raise ProblemError(
+                f"The bounds of {variable.label} cross: lower {lower} > upper {upper}."
+            )
 
     @property
     def values(self) -> Array:
@@ -67,69 +81,71 @@ class Control:
 
         The rows start as copies of `q` when the `ReducedFunctional` is made.
         """
-        if self._values is None:
+        if self._options.values is None:
             raise ProblemError(
                 "Only a control with per_step=True has values, and only once it is part of a "
                 "ReducedFunctional, which knows the time steps."
             )
-        return self._values
+        return self._options.values
 
     @values.setter
     def values(self, values: ArrayLike) -> None:
-        self.values[...] = fitted(self, values, self.values.shape, "values")
+        self.values[...] = fitted(as_variable(self.variable), values, self.values.shape, "values")
 
 
-def fitted(control: Control, values: Any, shape: tuple[int, ...], role: str) -> Array:
+def options_of(control: Control) -> ControlOptions:
+    """What is inside a control."""
+    return control._options  # noqa: SLF001
+
+
+def fitted(variable: Variable, values: Any, shape: tuple[int, ...], role: str) -> Array:
     """A user's array broadcast to a shape, or an error on every rank."""
-    with fail_together(comm_of(space_of(control.variable))):
+    with fail_together(variable.comm):
         try:
             array = np.broadcast_to(as_floats(values), shape)
         except (TypeError, ValueError):
             given = getattr(values, "shape", type(values).__name__)
             given = "a UFL expression" if isinstance(values, ufl.core.expr.Expr) else given
             raise ProblemError(
-                f"The {role} of {label(control.variable)} must be numbers that fit the shape "
+                f"The {role} of {variable.label} must be numbers that fit the shape "
                 f"{shape}, not {given}."
             ) from None
     return array
 
 
-def _as_scales(q: fem.Function | fem.Constant, scale: Any) -> Array:
+def _as_scales(q: Variable, scale: Any) -> Array:
     """One for each field of the control."""
-    space = space_of(q)
-    count = FieldPartition.of_space(space).count
+    count = q.fields.count
     try:
         sizes = as_floats(scale).ravel()
     except (TypeError, ValueError):
         sizes = np.zeros(0)
-    with fail_together(comm_of(space)):
+    with fail_together(q.comm):
         if len(sizes) not in (1, count) or not ((sizes >= 1e-60) & (sizes <= 1e60)).all():
             each = f", or one for each of its {count} components" if count > 1 else ""
-            raise ProblemError(
-                f"The scale of {label(q)} must be a number from 1e-60 to 1e60{each}."
-            )
-    if len(set(comm_of(space).allgather(sizes.tobytes()))) > 1:
-        raise ProblemError(f"The scale of {label(q)} differs between ranks.")
+            raise ProblemError(f"The scale of {q.label} must be a number from 1e-60 to 1e60{each}.")
+    if len(set(q.comm.allgather(sizes.tobytes()))) > 1:
+        raise ProblemError(f"The scale of {q.label} differs between ranks.")
     return np.resize(sizes, count)
 
 
-def _check_inner(q: fem.Function | fem.Constant, inner: Any) -> None:
+def _check_inner(q: Variable, inner: Any) -> None:
     if isinstance(inner, str):
         if inner not in ("L2", "H1"):
             raise ProblemError(unknown("inner product", inner, ("L2", "H1")))
         if inner == "L2":
             return
-    if isinstance(q, fem.Constant):
+    if not q.is_distributed:
         raise ProblemError("The inner product of a Constant is Euclidean; leave `inner` out.")
     if isinstance(inner, str):
-        if q.ufl_element().embedded_superdegree == 0 or q.ufl_element().is_quadrature:
-            raise ProblemError(f'{label(q)} has no gradient, so its inner product cannot be "H1".')
+        if q.space.ufl_element().embedded_superdegree == 0 or q.space.ufl_element().is_quadrature:
+            raise ProblemError(f'{q.label} has no gradient, so its inner product cannot be "H1".')
         return
     spaces = (
         [a.ufl_function_space() for a in arguments(inner)] if isinstance(inner, ufl.Form) else []
     )
-    if len(spaces) != 2 or any(space != q.function_space for space in spaces):
+    if len(spaces) != 2 or any(space != q.space for space in spaces):
         raise ProblemError(
             '`inner` is "L2", "H1", or a form with a trial and a test function in the space of '
-            f"{label(q)}."
+            f"{q.label}."
         )

@@ -17,8 +17,7 @@ from fe_opt.assembly.sparse import (
     from_entries,
     summed,
 )
-from fe_opt.assembly.variables import comm_of, label
-from fe_opt.controls.variable_space import ControlBlock
+from fe_opt.controls.block import ControlBlock
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, Flags, Operator, anywhere, largest
 from fe_opt.solvers.fallback import SolverConfig
@@ -44,11 +43,12 @@ class InnerProduct:
     def __init__(
         self, block: ControlBlock, form: AssembledMatrix | None, lengths: Array | None
     ) -> None:
-        self._comm, self._name = comm_of(block.space), label(block.variable)
-        self._is_mass = isinstance(block.control._inner, str) and block.control._inner == "L2"
+        variable = block.variable
+        self._comm, self._name = variable.comm, variable.label
+        self._is_mass = isinstance(block.inner, str) and block.inner == "L2"
         # A user's form may couple the components; ours leave each to itself.
-        self._fields = block.fields if isinstance(block.control._inner, str) else None
-        size = block.shape[1]
+        self._fields = variable.fields if isinstance(block.inner, str) else None
+        size = variable.shape[1]
         if form is None:
             self.matrix = from_entries(
                 self._comm, (size, size), np.arange(size), np.arange(size), 1.0
@@ -56,15 +56,15 @@ class InnerProduct:
         else:
             self.matrix = summed(form.parts())
         self._unseen = np.zeros(size, dtype=bool)
-        if not isinstance(block.control._inner, str):
+        if not isinstance(block.inner, str):
             self._check_and_complete()
         if lengths is not None:
             self.matrix = _repeated(self._comm, self.matrix, lengths)
             self._unseen = np.tile(self._unseen, len(lengths))
         self.diagonal = self.matrix.mat.getDiagonal().array_r.copy()
         self._is_diagonal = self.matrix.mat.getInfo()["nz_used"] == self.matrix.mat.getSize()[0]
-        is_continuous = block.space.ufl_element().sobolev_space.name == "H1"
-        dimension = block.space.ufl_domain().topological_dimension
+        is_continuous = variable.space.ufl_element().sobolev_space.name == "H1"
+        dimension = variable.space.ufl_domain().topological_dimension
         self._config = SolverConfig(dimension, single_lagrange_field=is_continuous, solves=100)
         self._latest: tuple[Flags, Operator] | None = None
 

@@ -174,3 +174,8 @@ class Domain:
 
     def _anywhere(self, entities: Indices) -> bool:
         return anywhere(self.mesh.comm, len(entities))
+
+
+def tag_tables(domain: Domain) -> tuple[TagTable, TagTable]:
+    """Those of the cells and of the facets."""
+    return domain._cells, domain._facets  # noqa: SLF001

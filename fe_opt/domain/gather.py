@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fe_opt.domain.domain import Domain
+from fe_opt.domain.domain import Domain, tag_tables
 from fe_opt.domain.entities import cell_facets, everywhere
 from fe_opt.domain.markers import UNMARKED
 from fe_opt.domain.whole_mesh import WholeMesh
@@ -18,8 +18,9 @@ def gather(domain: Domain) -> WholeMesh | None:
         raise ProblemError(f"This needs a geometry of degree 1 or 2, and the mesh has {degree}.")
     cells = everywhere(mesh, mesh.topology.dim, ghosts=False)
     nodes, used = geometry.dofmaps[0][cells], np.unique(geometry.dofmaps[0][cells])
+    cell_tags, facet_tags = tag_tables(domain)
     markers = np.column_stack(
-        [domain._cells.dense()[cells], domain._facets.dense()[cell_facets(mesh)[cells]]]
+        [cell_tags.dense()[cells], facet_tags.dense()[cell_facets(mesh)[cells]]]
     )
     markers[markers == np.iinfo(np.int32).max] = UNMARKED
     ids, numbers = geometry.input_global_indices, mesh.topology.original_cell_index[cells]
@@ -34,8 +35,8 @@ def gather(domain: Domain) -> WholeMesh | None:
         np.ascontiguousarray(x[rows, : geometry.dim]),
         np.searchsorted(ids, listed[order]),
         markers[order],
-        domain._cells.groups,
-        domain._facets.groups,
+        cell_tags.groups,
+        facet_tags.groups,
     )
 
 

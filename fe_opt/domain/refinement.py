@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fe_opt.domain import children
 from fe_opt.domain.build import distribute
-from fe_opt.domain.domain import Domain
+from fe_opt.domain.domain import Domain, tag_tables
 from fe_opt.domain.entities import count, everywhere
 from fe_opt.domain.gather import gather, gather_cell_values
 from fe_opt.domain.limits import require_room
@@ -71,7 +71,9 @@ def require_local_refinement(domain: Domain) -> None:
 
 def _divided(domain: Domain, divide: Callable[[WholeMesh], children.Children]) -> Domain:
     curves = {
-        v: curve for tag, curve in domain.curves.items() for v in domain._facets.values([tag])
+        v: curve
+        for tag, curve in domain.curves.items()
+        for v in tag_tables(domain)[1].values([tag])
     }
     whole = gather(domain)
 

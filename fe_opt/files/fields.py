@@ -8,11 +8,10 @@ from typing import Any
 from dolfinx import fem
 
 from fe_opt.assembly.dependency_cache import DependencyCache
-from fe_opt.assembly.variables import Layout, Variable, comm_of, label
+from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.errors import InputError, ProblemError
 from fe_opt.files.archive import Archive, Rows
 from fe_opt.interrupts import interruptible
-from fe_opt.symbolic.derivatives import space_of
 
 type SavedFields = fem.Function | Sequence[fem.Function] | Mapping[str, fem.Function | fem.Constant]
 
@@ -46,12 +45,12 @@ def load(path: str | os.PathLike[str], fields: SavedFields) -> None:
     named, archive = _opened(path, fields)
     archive.open()
     values = {each: archive.rows(name, rows_of(each))[0] for name, each in named.items()}
-    DependencyCache(comm_of(space_of(next(iter(values))))).assign(values)
+    DependencyCache(next(iter(values)).comm).assign(values)
 
 
 def rows_of(variable: Variable) -> Rows:
-    """The present values of a variable, as one row."""
-    return Rows(space_of(variable), Layout([variable]).read()[None])
+    """The present values of a variable."""
+    return Rows(variable.space, variable.read().reshape(variable.shape).copy())
 
 
 def _opened(path: str | os.PathLike[str], fields: Any) -> tuple[dict[str, Variable], Archive]:
@@ -63,9 +62,9 @@ def _opened(path: str | os.PathLike[str], fields: Any) -> tuple[dict[str, Variab
     kinds = fem.Function | fem.Constant
     if not pairs or not all(isinstance(k, str) and isinstance(v, kinds) for k, v in pairs):
         raise ProblemError("Give Functions, or a dict from names to Functions and Constants.")
-    if len(named := dict(pairs)) < len(pairs):
+    if len(named := {name: as_variable(each) for name, each in pairs}) < len(pairs):
         raise ProblemError("Two Functions have the same name. Give a dict with a name for each.")
     for each in named.values():
-        if isinstance(each, fem.Function) and len(each.function_space.component()):
-            raise ProblemError(f"{label(each)} is a part: give the whole Function, or collapse it.")
-    return named, Archive(Path(path), "file of fields", comm_of(space_of(pairs[0][1])))
+        if each.is_distributed and len(each.space.component()):
+            raise ProblemError(f"{each.label} is a part: give the whole Function, or collapse it.")
+    return named, Archive(Path(path), "file of fields", named[pairs[0][0]].comm)

@@ -10,8 +10,7 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from fe_opt.assembly.dofs import hats_at_dofs, unmixed_parts
-from fe_opt.assembly.variables import cell_dofs, owned_size
+from fe_opt.assembly.dofs import cell_dofs, hats_at_dofs, owned_size, unmixed_parts
 from fe_opt.domain.entities import everywhere, least_over_ranks
 from fe_opt.domain.orientation import was_oriented
 from fe_opt.domain.reference_cell import cell_nodes

@@ -18,6 +18,8 @@ from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.structure import arguments, find, inputs
 from fe_opt.symbolic.time_markers import reject_time_derivatives
 
+type FunctionalLike = Functional | ufl.Form | classes.Expr | float
+
 
 class Placeholder(ufl.Constant):
     """A placeholder for a number that has to be computed. The outer function is UFL in these."""
@@ -40,11 +42,32 @@ def placeholders(expression: classes.Expr) -> list[Placeholder]:
     return [terminal for terminal in inputs(expression) if isinstance(terminal, Placeholder)]
 
 
+class _Terms(list[classes.Expr]):
+    @functools.cached_property
+    def total(self) -> classes.Expr:
+        """A balanced sum keeps many terms clear of recursion limits."""
+        terms = list(self)
+        while len(terms) > 1:
+            terms = [sum(terms[i : i + 2]) for i in range(0, len(terms), 2)]
+        return terms[0]
+
+
+def _terms_of(given: FunctionalLike) -> _Terms:
+    if isinstance(given, Functional):
+        return given._terms  # noqa: SLF001
+    return given if isinstance(given, _Terms) else _Terms([_outer_expression(given)])
+
+
+def expression_of(functional: FunctionalLike) -> classes.Expr:
+    """The outer function of a functional, in its placeholders."""
+    return _terms_of(functional).total
+
+
 def _binary(
-    operation: Callable[[Any, Any], Any], reflected: bool = False
-) -> Callable[[Functional, Any], Functional]:
-    def method(self: Functional, other: Any) -> Functional:
-        operands = (self._expression, Functional(other)._expression)
+    operation: Callable[..., classes.Expr], reflected: bool = False
+) -> Callable[[Functional, FunctionalLike], Functional]:
+    def method(self: Functional, other: FunctionalLike) -> Functional:
+        operands = (expression_of(self), expression_of(other))
         return Functional(operation(*(reversed(operands) if reflected else operands)))
 
     return method
@@ -62,30 +85,16 @@ class Functional:
 
     __array_ufunc__ = None  # Makes NumPy scalars defer to our operators.
 
-    def __init__(self, form: Any) -> None:
-        is_functional = isinstance(form, Functional)
-        self._terms: list[classes.Expr] = (
-            form._terms if is_functional else [_outer_expression(form)]
-        )
-        self._evaluator: Any = None
+    def __init__(self, form: FunctionalLike) -> None:
+        self._terms = _terms_of(form)
 
-    @functools.cached_property
-    def _expression(self) -> classes.Expr:
-        """The outer function. A balanced sum keeps many terms clear of recursion limits."""
-        terms = self._terms
-        while len(terms) > 1:
-            terms = [sum(terms[i : i + 2]) for i in range(0, len(terms), 2)]
-        return terms[0]
+    def __add__(self, other: FunctionalLike) -> Functional:
+        return Functional(_Terms(self._terms + _terms_of(other)))
 
-    def __add__(self, other: Any) -> Functional:
-        total = Functional(self)
-        total._terms = self._terms + Functional(other)._terms
-        return total
-
-    def __sub__(self, other: Any) -> Functional:
+    def __sub__(self, other: FunctionalLike) -> Functional:
         return self + -Functional(other)
 
-    def __rsub__(self, other: Any) -> Functional:
+    def __rsub__(self, other: FunctionalLike) -> Functional:
         return -self + other
 
     __radd__ = __add__
@@ -94,22 +103,22 @@ class Functional:
     __pow__, __rpow__ = _binary(operator.pow), _binary(operator.pow, True)
 
     def __neg__(self) -> Functional:
-        return Functional(-self._expression)
+        return Functional(-expression_of(self))
 
     def __abs__(self) -> Functional:
         return self.apply(abs)
 
-    def apply(self, function: Callable[[Any], Any]) -> Functional:
+    def apply(self, function: Callable[[classes.Expr], classes.Expr]) -> Functional:
         """function(self), for a function written in UFL, such as `ufl.sqrt`."""
-        return Functional(function(self._expression))
+        return Functional(function(expression_of(self)))
 
-    def __le__(self, bound: Any) -> Constraint:
+    def __le__(self, bound: FunctionalLike) -> Constraint:
         return _constraint(self, bound, 1, is_equality=False)
 
-    def __ge__(self, bound: Any) -> Constraint:
+    def __ge__(self, bound: FunctionalLike) -> Constraint:
         return _constraint(self, bound, -1, is_equality=False)
 
-    def equals(self, value: Any) -> Constraint:
+    def equals(self, value: FunctionalLike) -> Constraint:
         """The constraint that the functional has this value."""
         return _constraint(self, value, 1, is_equality=True)
 
@@ -129,7 +138,9 @@ class Constraint:
         )
 
 
-def _constraint(functional: Functional, bound: Any, sign: int, is_equality: bool) -> Constraint:
+def _constraint(
+    functional: Functional, bound: FunctionalLike, sign: int, is_equality: bool
+) -> Constraint:
     size = abs(float(bound)) if isinstance(bound, numbers.Real) else 0.0
     return Constraint(sign * (functional - bound), is_equality, size)
 

@@ -1,44 +1,46 @@
 """Functionals of a trajectory."""
 
 import numbers
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
-from fe_opt.assembly.variables import PointField
+from fe_opt.assembly.variables import StepwiseVariable
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import Functional, Placeholder, placeholders
+from fe_opt.functionals.functional import (
+    Functional,
+    FunctionalLike,
+    Placeholder,
+    expression_of,
+    placeholders,
+)
 from fe_opt.parallel import Array
 from fe_opt.symbolic.structure import inputs
 
 
-@dataclass(frozen=True, eq=False)
-class SampledData:
-    """Data that differ between times: `field` takes one of `rows` at each."""
-
-    field: PointField
-    rows: Array
-
-
 class TimePlaceholder(Placeholder):
-    """The sum of a functional over `times`; or, if that is None, its integral over time."""
+    """The sum of a functional over `times`; or, if that is None, its integral over time.
+
+    Each of `series` has a row for each of the times.
+    """
 
     def __init__(
         self,
-        domain: Any,
+        domain: ufl.Mesh,
         expression: Expr,
         times: Array | None,
-        series: tuple[SampledData, ...] = (),
+        series: tuple[StepwiseVariable, ...] = (),
     ) -> None:
         super().__init__(domain)
         self.expression, self.times, self.series = expression, times, series
 
 
-def over_times(f: Any, times: Array | None, series: tuple[SampledData, ...] = ()) -> Functional:
+def over_times(
+    f: FunctionalLike, times: Array | None, series: tuple[StepwiseVariable, ...] = ()
+) -> Functional:
     """The functional of a `TimePlaceholder`."""
-    expression = Functional(f)._expression
+    expression = expression_of(f)
     if any(isinstance(placeholder, TimePlaceholder) for placeholder in placeholders(expression)):
         raise ProblemError("time_integral, at_time and time series cannot be nested.")
     if not inputs(expression):
@@ -48,7 +50,7 @@ def over_times(f: Any, times: Array | None, series: tuple[SampledData, ...] = ()
     )
 
 
-def time_integral(f: Any) -> Functional:
+def time_integral(f: FunctionalLike) -> Functional:
     """∫ f dt over the whole run, for a form, a functional or an expression of Constants.
 
     The rule is the scheme's own: the right end for backward Euler, the trapezoid for
@@ -58,7 +60,7 @@ def time_integral(f: Any) -> Functional:
     return over_times(f, None)
 
 
-def at_time(f: Any, t: float) -> Functional:
+def at_time(f: FunctionalLike, t: float) -> Functional:
     """The value of f at the time `t`, which must be one of the PDE's `times`.
 
     A per-step control has the value of the step that ends there, or at first of the first step.

@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 from fe_opt.assembly.assembled import prepare
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import BlockVector, ScalarForm, accumulate
-from fe_opt.assembly.variables import Variable
+from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import FormPlaceholder, Placeholder, placeholders
 from fe_opt.functionals.outer import OuterFunction
@@ -30,9 +30,10 @@ class InstantaneousFunctional:
         self._forms = {
             placeholder: _form_of(cache, placeholder) for placeholder in placeholders(expression)
         }
-        constants = [each for each in inputs(expression) if not isinstance(each, Placeholder)]
+        constants = [as_variable(c) for c in inputs(expression) if not isinstance(c, Placeholder)]
         self._constants = [each for each in constants if each in variables]
-        self._outer = OuterFunction(expression, [*self._forms, *self._constants])
+        self._slots = [each.terminal for each in self._constants]
+        self._outer = OuterFunction(expression, [*self._forms, *self._slots])
         self.is_sum_of_forms = self._outer.is_linear
         self.dependencies = [w for form in self._forms.values() for w in form.number.dependencies]
         self.dependencies += map(cache.track, constants)
@@ -45,7 +46,7 @@ class InstantaneousFunctional:
             for placeholder, degree in zip(self._forms, inner, strict=True)
             if degree > 0
         ]
-        outer = degrees(self._expression, [*varying, *self._constants])[1]
+        outer = degrees(self._expression, [*varying, *self._slots])[1]
         return outer and outer * max([1, *inner])
 
     def compile(self, order: int) -> None:
@@ -78,13 +79,13 @@ class InstantaneousFunctional:
             change[index] = local_product(form.gradient(self._variables), direction)
         for constant in self._constants:
             if len(direction.get(constant, ())):
-                change[self._outer.slices[constant]] = direction[constant]
+                change[self._outer.slices[constant.terminal]] = direction[constant]
         change = total(self._cache.comm, change)
         return accumulate(action, self._combine(self._outer.hessian_action(self._point(), change)))
 
     def _point(self) -> Array:
         values = [form.number.value() for form in self._forms.values()]
-        return np.concatenate([values, *(constant.value.ravel() for constant in self._constants)])
+        return np.concatenate([values, *(constant.values.ravel() for constant in self._constants)])
 
     def _outer_gradient(self) -> Array:
         # The slopes of a linear function need no integrals.
@@ -98,7 +99,7 @@ class InstantaneousFunctional:
             if weight != 0:
                 accumulate(result, form.gradient(self._variables), weight)
         for constant in self._constants:
-            part = weights[self._outer.slices[constant]]
+            part = weights[self._outer.slices[constant.terminal]]
             accumulate(result, {constant: part if self._cache.comm.rank == 0 else part[:0]})
         return result
 

@@ -9,12 +9,13 @@ import ufl
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from fe_opt.assembly.dofs import PointField
 from fe_opt.assembly.points import PointSet
-from fe_opt.assembly.variables import PointField
+from fe_opt.assembly.variables import StepwiseVariable, as_variable
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional
-from fe_opt.functionals.in_time import SampledData, over_times
+from fe_opt.functionals.in_time import over_times
 from fe_opt.parallel import Array, fail_together
 from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments, domains
@@ -72,8 +73,8 @@ def point_misfit(
         given = np.broadcast_to(given, (*rows, observed.total))
     factor = observed.series("weights", given, rows, ())
     target = observed.series("data", observed.shared("data", data), rows, expr.ufl_shape)
-    difference = expr - target.field
-    misfit = observed.points.sum(factor.field / 2 * ufl.inner(difference, difference))
+    difference = expr - target.terminal
+    misfit = observed.points.sum(factor.terminal / 2 * ufl.inner(difference, difference))
     return Functional(misfit) if moments is None else over_times(misfit, moments, (factor, target))
 
 
@@ -97,15 +98,15 @@ class _Observed:
 
     def series(
         self, name: str, array: Array, rows: tuple[int, ...], shape: tuple[int, ...]
-    ) -> SampledData:
+    ) -> StepwiseVariable:
         """This rank's share of a value of `shape` for each point, and for each of `rows` if any."""
         expected = (*rows, self.total, *shape)
         if array.squeeze().shape != tuple(n for n in expected if n != 1) or array.size == 0:
             raise ProblemError(f"The {name} should have shape {expected}, not {array.shape}.")
         field, count = PointField(self.points.space(shape)), math.prod(rows)
         share = array.reshape(count, self.total, -1)[:, self._share]
-        series = SampledData(field, share.reshape(count, field.array.size).copy())
-        field.array[:] = series.rows[0]
+        series = StepwiseVariable(as_variable(field), share.reshape(count, field.array.size).copy())
+        field.array[:] = series.values[0]
         return series
 
     def shared(self, name: str, values: Any) -> Array:

@@ -1,21 +1,18 @@
 """Forces and fluxes from the tested residual."""
 
-from typing import Any
-
 import ufl
 from dolfinx import fem
 
-from fe_opt.assembly.variables import label
+from fe_opt.assembly.variables import as_variable
 from fe_opt.conditions.condition import block_of
-from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import Where, select_dofs
-from fe_opt.conditions.interpolant import as_expression
+from fe_opt.conditions.interpolant import Expression, Interpolant, as_expression
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional, StepPlaceholder
 from fe_opt.interrupts import interruptible
-from fe_opt.pde.base import BasePDE
-from fe_opt.pde.residual import Residual
+from fe_opt.pde.base import BasePDE, stage_of
 from fe_opt.pde.statement import listed_forms
+from fe_opt.pde.variational import Forms
 from fe_opt.symbolic.structure import arguments, inputs
 
 
@@ -23,10 +20,10 @@ from fe_opt.symbolic.structure import arguments, inputs
 def reaction(
     pde: BasePDE,
     space: fem.FunctionSpace,
-    direction: Any = 1,
+    direction: Expression = 1,
     *,
     on: Where = None,
-    terms: Any = None,
+    terms: Forms | None = None,
 ) -> Functional:
     """The residual, tested with a function that is `direction` on some facets. Collective.
 
@@ -45,26 +42,23 @@ def reaction(
     """
     if not isinstance(pde, BasePDE) or not isinstance(space, fem.FunctionSpace):
         raise ProblemError("reaction takes a PDE, then the function space of one of its states.")
-    stage = pde._stage
-    block = block_of(space, stage.layout.spaces, "a reaction")
+    stage = stage_of(pde)
+    block = block_of(space, stage.states.spaces, "a reaction")
     value = as_expression(space, direction, "The direction of a reaction")
     for variable in (
         inputs(value) if isinstance(direction, ufl.core.expr.Expr | tuple | list) else ()
     ):
         raise ProblemError(
-            f"The direction of a reaction is fixed: it cannot hold {label(variable)}."
+            f"The direction of a reaction is fixed: it cannot hold {as_variable(variable).label}."
         )
 
-    weights = fem.Function(stage.layout.spaces[block], name="weights of a reaction")
-    constraint = DofConstraint(0, space, value, select_dofs(space, on))
-    owned = Residual(stage.cache.fork(), [weights], (), [constraint]).prescribed()
-    if ties := stage.equations[-1].residual.ties.blocks[block]:
+    owned = Interpolant(stage.cache.fork(), space, value, select_dofs(space, on)).array()
+    if ties := stage.residual.ties.blocks[block]:
         owned = ties.expansion.apply(owned * ~ties.is_tied)
-    weights.x.array[: len(owned)] = owned
-    weights.x.scatter_forward()
+    weights = stage.states.variables[block].to_user(owned, "weights of a reaction")
 
-    forms = stage.forms if terms is None else listed_forms(terms, pde.states)
-    form, duration = stage.discretised(forms, block)
+    forms = stage.forms if terms is None else listed_forms(terms, stage.states.variables)
+    form, duration = stage.impulse(forms, block)
     if form.empty():
         raise ProblemError("The terms of a reaction hold no test function of its space.")
     tested = ufl.replace(form, {arguments(form)[0]: weights})

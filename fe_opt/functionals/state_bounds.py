@@ -1,6 +1,6 @@
 """Pointwise bounds on the state."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -8,11 +8,20 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.core.expr import Expr
 
-from fe_opt.conditions.interpolant import as_expression
+from fe_opt.conditions.interpolant import Bound, as_expression
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.structure import arguments, domains, find
+
+
+@dataclass(frozen=True)
+class NodalBounds:
+    """sign·(expression − bound) ≤ 0 at the nodes of a space, for each pair in `sides`."""
+
+    space: fem.FunctionSpace
+    expression: Expr
+    sides: list[tuple[int, Expr]]
 
 
 class StateBounds:
@@ -29,24 +38,29 @@ class StateBounds:
         upper: Likewise.
     """
 
-    def __init__(self, u: Expr, *, lower: Any = None, upper: Any = None) -> None:
+    def __init__(self, u: Expr, *, lower: Bound = None, upper: Bound = None) -> None:
         if not isinstance(u, Expr) or arguments(u) or not find(u, fem.Function):
             raise ProblemError("StateBounds takes a Function, or an expression that holds one.")
         if u.ufl_shape or u.ufl_free_indices:
             raise ProblemError(
                 f"StateBounds takes a scalar, not shape {u.ufl_shape}: pick a component, as u[0]."
             )
-        if all(isinstance(bound, int | float) for bound in (lower, upper)) and lower > upper:
+        if isinstance(lower, int | float) and isinstance(upper, int | float) and lower > upper:
             raise ProblemError(f"The bounds on the state cross: lower {lower} > upper {upper}.")
-        self._space = _nodal_space(u)
-        self._expression = u
-        self._sides = [
-            (sign, as_expression(self._space, bound, "A bound on the state"))
+        space = _nodal_space(u)
+        sides = [
+            (sign, as_expression(space, bound, "A bound on the state"))
             for sign, bound in ((-1, lower), (1, upper))
             if bound is not None and not (isinstance(bound, float) and bound == sign * np.inf)
         ]
-        if not self._sides:
+        if not sides:
             raise ProblemError("StateBounds needs a lower or an upper bound.")
+        self._nodal = NodalBounds(space, u, sides)
+
+
+def nodal_bounds(bounds: StateBounds) -> NodalBounds:
+    """What is inside bounds on the state."""
+    return bounds._nodal  # noqa: SLF001
 
 
 def _nodal_space(u: Expr) -> fem.FunctionSpace:

@@ -1,5 +1,6 @@
 """Saving an optimisation at each iterate, and going on from there."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -7,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from fe_opt.assembly.variables import Variable
 from fe_opt.errors import ConvergenceError
 from fe_opt.files.archive import Rows
 from fe_opt.files.checkpoint_file import CheckpointFile
 from fe_opt.files.fields import rows_of
 from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.monitor import Monitor, Tolerance
-from fe_opt.parallel import dot, norm
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.parallel import norm
+from fe_opt.reduced.interface import SymbolicProblem
 
 
 class Checkpoint:
@@ -27,35 +29,34 @@ class Checkpoint:
     def __init__(
         self,
         path: Path,
-        reduced: ReducedFunctional,
+        problem: SymbolicProblem,
         box: Box,
         constraints: int,
         monitor: Monitor,
         tolerance: Tolerance,
     ) -> None:
-        self._file = CheckpointFile(path, "checkpoint of an optimisation", reduced.comm)
-        self._reduced, self._monitor, self._tolerance = reduced, monitor, tolerance
-        self._simulation, self._stage = reduced._simulation, reduced._simulation.stage
+        self._file = CheckpointFile(path, "checkpoint of an optimisation", problem.comm)
+        self._problem, self._monitor, self._tolerance = problem, monitor, tolerance
+        # States are kept only if they are steady, when an iterate need not solve its PDE.
+        self._lagrangian = problem.lagrangian()
         finite = np.nan_to_num([box.lower, box.upper], posinf=0.0, neginf=0.0)
-        self._limits = [constraints, *(norm(reduced.comm, bound) for bound in finite)]
+        self._limits = [constraints, *(norm(problem.comm, bound) for bound in finite)]
         self.extras: Callable[[], dict[str, Rows]] = dict
 
     def resume(self) -> None:
         """If the file exists, take on its controls, states and history."""
         if not self._file.resume():
             return
-        entries, start = self._entries(), self._simulation.snapshot()
+        entries, start = self._entries(), self._problem.snapshot()
         if any(name not in self._file for name in entries):
             raise self._file.refusal("it has fewer controls or states, and is of another problem")
         rows = [self._file.rows(name, like).ravel() for name, like in entries.items()]
-        controls, facts = len(self._reduced.controls), self._file.facts
+        facts = self._file.facts
         try:
-            self._reduced._space.write(np.concatenate(rows[:controls]))
-            if not self._stage.timeline:
-                self._stage.equations[0].assign(np.concatenate(rows[controls:]))
+            self._problem.cache.assign(dict(zip(self._variables().values(), rows, strict=True)))
             self._require_same_problem(facts)
         except BaseException:
-            self._simulation.restore(start)
+            self._problem.restore(start)
             raise
         self._monitor.go_on_from(facts["history"])
         self._tolerance.first_norm = facts["first_gradient"]
@@ -77,32 +78,29 @@ class Checkpoint:
         facts |= self._signs(history[-1]["objective"])
         self._file.save(facts, self._entries() | self.extras())
 
+    def _variables(self) -> dict[str, Variable]:
+        states = self._problem.states.variables if self._lagrangian else ()
+        controls = {f"control {i}": each for i, each in enumerate(self._problem.controls.variables)}
+        return controls | {f"state {i}": state for i, state in enumerate(states)}
+
     def _entries(self) -> dict[str, Rows]:
-        space = self._reduced._space
-        values, states = space.read(), () if self._stage.timeline else self._stage.layout.variables
-        entries = {
-            f"control {i}": Rows(b.space, b.rows(values)) for i, b in enumerate(space.blocks)
-        }
-        return entries | {f"state {i}": rows_of(state) for i, state in enumerate(states)}
+        return {name: rows_of(variable) for name, variable in self._variables().items()}
 
     def _signs(self, cost: float) -> dict[str, Any]:
-        """Numbers that tell problems apart. A steady iterate need not solve its PDE."""
-        signs = {"cost": cost, "limits": self._limits, "residual": 0.0}
-        if not self._stage.timeline:
-            signs["residual"] = norm(self._reduced.comm, self._stage.equations[0].residual.value())
-        return signs
+        """Numbers that tell problems apart."""
+        residual = (
+            norm(self._problem.comm, self._lagrangian.residual()) if self._lagrangian else 0.0
+        )
+        return {"cost": cost, "limits": self._limits, "residual": residual}
 
     def _require_same_problem(self, stored: dict[str, Any]) -> None:
-        comm, sweeps, noise = self._reduced.comm, self._reduced._sweeps, 0.0
-        if self._stage.timeline:
-            try:
-                cost = sweeps.value()
-            except ConvergenceError:
-                cost = math.nan
+        problem, cost, noise = self._problem, math.nan, 0.0
+        if self._lagrangian:
+            cost, state = self._lagrangian.cost(), np.abs(problem.states.read())
+            noise = 1e-8 * norm(problem.comm, self._lagrangian.state_terms(state))
         else:
-            layout, cost = self._stage.layout, sweeps.cost.sums[0].summand.value()
-            forces = self._stage.equations[0].residual.apply(layout.split(np.abs(layout.read())))
-            noise = 1e-8 * dot(comm, forces, forces) ** 0.5
+            with contextlib.suppress(ConvergenceError):
+                cost = problem.value()
         found, floor = self._signs(cost), 1e-10 * abs(stored["history"][0]["objective"])
         for name, what, slack in (
             ("cost", "cost", floor),

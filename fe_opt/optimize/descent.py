@@ -148,7 +148,7 @@ class Descent:
         """The relative tolerance of a Newton system: no tighter than the next iterate needs."""
         objective, here = self._objective, self._objective.current
         now, first = here.gradient_norm, objective.metric.joined(self._first)
-        is_one_step = objective.sweeps.is_quadratic and not objective.box.is_bounded
+        is_one_step = objective.problem.is_quadratic and not objective.box.is_bounded
         useful = 1e-12 if is_one_step else min(0.03, (now / (first or now)) ** 0.5)
         enough = max(self.target / now, self._tolerance.absolute / here.plain_norm)
         return min(max(useful, 0.8 * enough), 0.5)
@@ -205,9 +205,8 @@ class Descent:
         self._iterations += 1
         if is_far or self._iterations >= self._next_rescale:
             self._next_rescale = self._iterations + (self._iterations + 1) // 2
-            is_quadratic = self._objective.sweeps.is_quadratic and not len(
-                self._objective.constraints
-            )
+            objective = self._objective
+            is_quadratic = objective.problem.is_quadratic and not len(objective.constraints)
             return (not is_quadratic and self._rescale()) or is_far
         return False
 

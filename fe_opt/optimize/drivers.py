@@ -14,8 +14,8 @@ from fe_opt.optimize.kkt.newton import AllAtOnce
 from fe_opt.optimize.methods.table import find_optimiser, uses_tao
 from fe_opt.optimize.monitor import Monitor, Tolerance
 from fe_opt.optimize.objective import Objective
-from fe_opt.reduced.fixed_point_sweeps import FixedPointSweeps
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.optimize.result import Multiplier
+from fe_opt.reduced.interface import ReducedProblem, SymbolicProblem
 from fe_opt.solvers.options import Options, user_options
 
 
@@ -31,39 +31,43 @@ class Driver(Protocol):
     def value(self) -> float:
         """The cost there."""
 
-    def multipliers(self) -> list[Any]:
+    def multipliers(self) -> list[Multiplier]:
         """One for each constraint."""
 
 
 def driver_for(
-    reduced: ReducedFunctional,
-    method: Any,
+    problem: ReducedProblem,
+    method: str,
     box: Box,
     constraints: Sequence[Any],
     petsc_options: Options | None,
     monitor: Monitor,
 ) -> tuple[str, Driver]:
     """The method's proper name, and its driver."""
-    is_fixed_point = isinstance(reduced._sweeps, FixedPointSweeps)
-    if is_fixed_point and (constraints or method == "kkt"):
+    if not problem.is_exact and (constraints or method == "kkt"):
         raise ProblemError('Constraints and method="kkt" need adjoint="direct".')
     if method == "auto":
-        method = choose_method(reduced, not (box.is_bounded or constraints or petsc_options))
+        method = choose_method(problem, not (box.is_bounded or constraints or petsc_options))
     if method == "kkt":
         if constraints:
             raise ProblemError('method="kkt" takes bounds, but no other constraints. Use "auto".')
-        reduced._simulation.stage.require_regular_and_steady('method="kkt"')
+        if (lagrangian := problem.lagrangian()) is None:
+            raise ProblemError('method="kkt" is for steady problems only.')
+        if lagrangian.has_null_space:
+            raise ProblemError('method="kkt" does not support a null space: pin a point instead.')
         options = user_options(petsc_options, ("",), "kkt_")
-        return method, AllAtOnce(reduced, box, options, monitor)
+        return method, AllAtOnce(problem, lagrangian, box, options, monitor)
 
-    optimiser = find_optimiser(method, user_options(petsc_options, ("tao_",)), reduced.comm)
+    optimiser = find_optimiser(method, user_options(petsc_options, ("tao_",)), problem.comm)
     if petsc_options and not uses_tao(optimiser.name):
         raise ProblemError(f"petsc_options are for TAO, which {optimiser.name} does not use.")
     if box.is_bounded and not optimiser.bounds:
         raise ProblemError(f"The method {optimiser.name} cannot keep to bounds on the controls.")
-    is_native = all(optimiser.constraints and isinstance(c, Constraint) for c in constraints)
-    kind = _NativeDriver if is_native else AugmentedLagrangian
-    return optimiser.name, kind(reduced, box, constraints, optimiser.run, monitor)
+    if all(optimiser.constraints and isinstance(c, Constraint) for c in constraints):
+        return optimiser.name, _NativeDriver(problem, box, constraints, optimiser.run, monitor)
+    if not isinstance(problem, SymbolicProblem):
+        raise ProblemError(f"{optimiser.name} meets constraints only of a problem stated in UFL.")
+    return optimiser.name, AugmentedLagrangian(problem, box, constraints, optimiser.run, monitor)
 
 
 class _NativeDriver:
@@ -71,14 +75,13 @@ class _NativeDriver:
 
     def __init__(
         self,
-        reduced: ReducedFunctional,
+        problem: ReducedProblem,
         box: Box,
         constraints: Sequence[Constraint],
         method: Method,
         monitor: Monitor,
     ) -> None:
-        native = Constraints(reduced._simulation, constraints)
-        self._objective = Objective(reduced._sweeps, reduced._metric, box, native)
+        self._objective = Objective(problem, box, Constraints(problem, constraints))
         self._method, self._monitor = method, monitor
 
     def run(self, tolerance: Tolerance) -> bool:
@@ -93,9 +96,9 @@ class _NativeDriver:
         self._objective.restore()
 
     def value(self) -> float:
-        return self._objective.sweeps.value()
+        return self._objective.problem.value()
 
-    def multipliers(self) -> list[Any]:
+    def multipliers(self) -> list[Multiplier]:
         return self._objective.current.multipliers.tolist()
 
     def _record(self) -> None:

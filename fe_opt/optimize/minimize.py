@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +19,17 @@ from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.drivers import Driver, driver_for
 from fe_opt.optimize.monitor import Callback, CostSettled, Monitor, Stop, Tolerance
 from fe_opt.optimize.result import Result
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.interface import ReducedProblem, SymbolicProblem
+from fe_opt.reduced.reduced_functional import (
+    ReducedFunctional,
+    problem_of,
+)
+from fe_opt.solvers.options import Options
 
 
 @interruptible
 def minimize(
-    reduced: ReducedFunctional,
+    reduced: ReducedFunctional | ReducedProblem,
     *,
     method: str = "auto",
     constraints: Sequence[Constraint | StateBounds] = (),
@@ -34,7 +39,7 @@ def minimize(
     callback: Callback | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: Options | None = None,
     ftol: float | None = None,
 ) -> Result:
     """Minimise from the present controls, and leave the optimum in controls and states.
@@ -66,29 +71,32 @@ def minimize(
         InputError: The checkpoint is damaged, or is of another problem.
         ConvergenceError: The state cannot be solved at the starting point.
     """
-    if not isinstance(reduced, ReducedFunctional):
+    problem = problem_of(reduced) if isinstance(reduced, ReducedFunctional) else reduced
+    if not isinstance(problem, ReducedProblem):
         raise ProblemError(f"minimize takes a ReducedFunctional, not a {type(reduced).__name__}.")
     _check_settings(rtol, atol, ftol, max_iterations, callback)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise ProblemError(f"checkpoint is the path of a file, not {checkpoint!r}.")
     listed = _as_constraints(constraints)
-    tolerance, cache = Tolerance(rtol, atol), reduced._simulation.cache
-    cache.refresh()
+    tolerance, controls = Tolerance(rtol, atol), problem.controls
+    problem.refresh()
     with contextlib.ExitStack() as stack:
         if listed:
-            stack.enter_context(cache.scope())
-        box = Box(reduced._space)
-        monitor = Monitor(reduced, max_iterations, callback, progress, ftol)
+            stack.enter_context(problem.scope())
+        box = Box(controls)
+        monitor = Monitor(problem, max_iterations, callback, progress, ftol)
         file = None
         if checkpoint is not None:
+            if not isinstance(problem, SymbolicProblem):
+                raise ProblemError("Only a problem of Functions and Constants has checkpoints.")
             stack.enter_context(stopping_on_sigterm())
-            file = Checkpoint(Path(checkpoint), reduced, box, len(listed), monitor, tolerance)
+            file = Checkpoint(Path(checkpoint), problem, box, len(listed), monitor, tolerance)
             file.resume()
             monitor.save = file.save
-        name, driver = driver_for(reduced, method, box, listed, petsc_options, monitor)
+        name, driver = driver_for(problem, method, box, listed, petsc_options, monitor)
         if file and isinstance(driver, AugmentedLagrangian):
             file.extras, driver.resumed = driver.estimates, file.stored(driver.estimates())
-        reduced._space.write(box.clip(reduced._space.read()))
+        controls.write(box.clip(controls.read()))
         converged, reason = _run(driver, tolerance)
         value, multipliers = driver.value(), driver.multipliers()
     if not converged:

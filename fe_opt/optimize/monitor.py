@@ -9,7 +9,7 @@ from fe_opt.assembly.scales import ratio
 from fe_opt.interrupts import check_signals
 from fe_opt.optimize.objective import Iterate
 from fe_opt.parallel import Array
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.interface import ReducedProblem
 from fe_opt.stopping import calling_user
 
 type Callback = Callable[[dict[str, float]], object]
@@ -77,16 +77,16 @@ class Monitor:
 
     def __init__(
         self,
-        reduced: ReducedFunctional,
+        problem: ReducedProblem,
         max_iterations: int,
         callback: Callback | None,
         progress: bool,
         ftol: float | None,
     ) -> None:
-        self._reduced, self._callback = reduced, callback
+        self._problem, self._callback = problem, callback
         self._max_iterations, self._ftol = max_iterations, ftol
-        self._prints = progress and reduced.comm.rank == 0
-        self._counts_before = reduced.counts
+        self._prints = progress and problem.comm.rank == 0
+        self._counts_before = problem.work()
         self.history: list[dict[str, float]] = []
         self.save: Callable[[], None] = lambda: None
         self._earlier_solves = 0.0
@@ -98,7 +98,7 @@ class Monitor:
     @property
     def counts(self) -> dict[str, int]:
         """The work since the start."""
-        return {name: n - self._counts_before[name] for name, n in self._reduced.counts.items()}
+        return {name: n - self._counts_before[name] for name, n in self._problem.work().items()}
 
     def record(self, objective: float, gradient_norm: float, **more: float) -> None:
         """Note an accepted iterate, which the controls and states must hold."""
@@ -118,10 +118,10 @@ class Monitor:
                 flush=True,
             )
         if self._callback is not None:
-            with calling_user(self._reduced.comm):
+            with calling_user(self._problem.comm):
                 self._callback(dict(row))
-            self._reduced._simulation.cache.refresh()
-        check_signals(self._reduced.comm)
+            self._problem.refresh()
+        check_signals(self._problem.comm)
 
     def check_limit(self, is_feasible: bool) -> None:
         """Stop if the cost has settled, or no further step is allowed."""

@@ -7,16 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_opt.assembly.cached_assembly import added
-from fe_opt.assembly.dependency_cache import Versions, versions
 from fe_opt.assembly.scales import ratio
-from fe_opt.controls.metric import Metric
+from fe_opt.assembly.tracking import Versions, versions
 from fe_opt.errors import ConvergenceError
 from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.constraints.general import Constraints
 from fe_opt.optimize.scaled_metric import ScaledMetric
 from fe_opt.parallel import Array, anywhere, dot, norm
-from fe_opt.reduced.simulation import Snapshot
-from fe_opt.reduced.sweeps import Sweeps
+from fe_opt.reduced.interface import ReducedProblem
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Iterate:
     constraint_jacobian: Array
     multipliers: Array
     infeasibility: float
-    snapshot: Snapshot
+    snapshot: object
 
 
 class Objective:
@@ -54,26 +52,26 @@ class Objective:
     current: Iterate
 
     def __init__(
-        self, sweeps: Sweeps, metric: Metric, box: Box, constraints: Constraints | None = None
+        self, problem: ReducedProblem, box: Box, constraints: Constraints | None = None
     ) -> None:
-        self.sweeps, self.box, self._simulation = sweeps, box, sweeps.simulation
-        self.metric = ScaledMetric(metric, self._simulation.controls)
-        self.constraints = constraints or Constraints(self._simulation, ())
-        self.controls = self._simulation.controls
-        self.comm = self._simulation.cache.comm
+        self.problem, self.box, self.controls, self.comm = (
+            problem,
+            box,
+            problem.controls,
+            problem.comm,
+        )
+        self.metric = ScaledMetric(self.controls)
+        self.constraints = constraints or Constraints(problem, ())
         self.failure: ConvergenceError | None = None
         self._position: Array | None = None
         self._secant: tuple[Array, Array] | None = None
 
     def accept(self, multipliers: Array | None = None) -> Iterate:
         """Take the present controls as the next iterate. A failure here is raised."""
-        self._position = control = self._simulation.controls.read()
-        value, constraint_values, constraints = (
-            self._value(),
-            self.constraints.values(),
-            self.constraints,
-        )
-        derivative, constraint_jacobian = self.sweeps.derivative(), constraints.jacobian()
+        self._position = control = self.controls.read()
+        constraints = self.constraints
+        value, constraint_values = self._value(), constraints.values()
+        derivative, constraint_jacobian = self.problem.derivative(), constraints.jacobian()
         constraints.measure()
         self.box.note(control)
         # A multiplier on a slack constraint counts as a gradient that could undo the slack.
@@ -99,7 +97,7 @@ class Objective:
             constraint_jacobian=constraint_jacobian,
             multipliers=multipliers,
             infeasibility=constraints.infeasibility(constraint_values),
-            snapshot=self._simulation.snapshot(),
+            snapshot=self.problem.snapshot(),
         )
         self.failure = None
         return self.current
@@ -139,7 +137,7 @@ class Objective:
 
     def hessian_action(self, direction: Array, multipliers: Array) -> Array:
         """That of the Lagrangian at the iterate; by differences where it is not finite."""
-        pairs = zip([1.0, *multipliers], [self.sweeps, *self.constraints.sweeps], strict=True)
+        pairs = zip([1.0, *multipliers], [self.problem, *self.constraints.problems], strict=True)
         terms, here = [(factor, each) for factor, each in pairs if factor], self.current
         self.restore()
         with contextlib.suppress(ConvergenceError):
@@ -163,15 +161,15 @@ class Objective:
 
     def try_derivative(self) -> Array | None:
         """The derivative at the trial point, or None."""
-        return self._attempt(self.sweeps.derivative)
+        return self._attempt(self.problem.derivative)
 
     def restore(self, to: Array | None = None) -> None:
         """Restore the accepted state, and its controls or others."""
         if not hasattr(self, "current"):
             return
-        self._simulation.restore(self.current.snapshot)
+        self.problem.restore(self.current.snapshot)
         self._position = self.current.control if to is None else to
-        self._simulation.controls.write(self._position)
+        self.controls.write(self._position)
 
     def is_new(self, control: Array) -> bool:
         """Whether this is not the accepted point."""
@@ -180,7 +178,7 @@ class Objective:
     def inputs(self) -> Versions:
         """Changes if anything in the problem does."""
         return versions(
-            w for each in (self.sweeps, *self.constraints.sweeps) for w in each.cost.dependencies
+            w for each in (self.problem, *self.constraints.problems) for w in each.dependencies
         )
 
     def jittered(self) -> Array:
@@ -235,10 +233,9 @@ class Objective:
 
     def _value(self) -> float:
         """The cost, after one pass along the trajectory that serves the constraints too."""
-        every = (self.sweeps, *self.constraints.sweeps)
-        self._simulation.update([term for each in every for term in each.cost.sums])
+        self.problem.solve_for(self.constraints.problems)
         self.constraints.values()
-        return self.sweeps.value()
+        return self.problem.value()
 
     def _is_elsewhere(self, control: Array, place: Array | None) -> bool:
         return place is None or anywhere(self.comm, not np.array_equal(control, place))

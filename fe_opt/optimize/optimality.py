@@ -114,7 +114,7 @@ class _OptimalityCheck:
         # The last digits of a number are cheap. Those of a field lie in modes that the cost hardly
         # sees, and that a small gradient leaves open by the Hessian's condition number.
         share = rtol**0.5
-        if self._objective.sweeps.is_quadratic and not metric.has_shrunk(start, control):
+        if self._objective.problem.is_quadratic and not metric.has_shrunk(start, control):
             share = min(10 * share, max(share, 0.3))
         return sizes * np.where(is_number, min(10 * rtol, rtol**0.5), share)
 

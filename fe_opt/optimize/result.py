@@ -1,9 +1,13 @@
 """What an optimisation returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+
+from dolfinx import fem
 
 from fe_opt.markup import html_history, html_table
+from fe_opt.parallel import Array
+
+type Multiplier = float | fem.Function | Array
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Result:
     iterations: int
     history: list[dict[str, float]] = field(repr=False)
     counts: dict[str, int]
-    multipliers: list[Any]
+    multipliers: list[Multiplier]
     method: str
 
     def _repr_html_(self) -> str:

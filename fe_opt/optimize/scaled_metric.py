@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fe_opt.assembly.scales import FieldPartition, ratio
-from fe_opt.controls.metric import Metric
-from fe_opt.controls.variable_space import ControlSpace
+from fe_opt.controls.space import ControlSpace
 from fe_opt.optimize.constraints.box import Box
 from fe_opt.parallel import Array, Flags, Operator
 
@@ -32,8 +31,8 @@ class ScaledMetric:
     groups: FieldPartition
     shares: Array
 
-    def __init__(self, plain: Metric, space: ControlSpace) -> None:
-        self.plain, self._space, self.fields = plain, space, space.fields
+    def __init__(self, space: ControlSpace) -> None:
+        self.plain, self._space, self.fields = space.metric, space, space.fields
         self.is_fitted = False
         self._set(np.ones(self.fields.count))
 

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from fe_opt.assembly.dofs import cell_dofs
 from fe_opt.assembly.jit import compile_expression
-from fe_opt.assembly.variables import cell_dofs
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
 

@@ -6,7 +6,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from fe_opt.domain.domain import Domain
+from fe_opt.domain.domain import Domain, tag_tables
 from fe_opt.domain.entities import count, everywhere, exterior_facets
 from fe_opt.domain.tags import TagTable
 from fe_opt.output.sampling import in_cells, require_drawable, spanned_axes
@@ -44,8 +44,8 @@ def sample_mesh(domain: Domain) -> MeshSample | None:
     """What to draw of a domain. A solid's untagged facets show their cells' tags. Collective."""
     mesh, dim = domain.mesh, domain.mesh.topology.dim
     require_drawable(mesh.basix_cell())
-    cell_tags, captions = numbered_tags(domain._cells, [])
-    facet_tags, captions = numbered_tags(domain._facets, captions)
+    cell_tags, captions = numbered_tags(tag_tables(domain)[0], [])
+    facet_tags, captions = numbered_tags(tag_tables(domain)[1], captions)
     if dim == 3:
         facets = exterior_facets(mesh)
         behind = cell_tags[_cells_at(mesh, 2, facets)]

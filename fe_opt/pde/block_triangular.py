@@ -1,6 +1,6 @@
 """Solving states one after the other, when later ones do not act back on earlier ones.
 
-Each stage is often linear, symmetric or constant where the whole system is none of these.
+Each diagonal block is often linear, symmetric or constant where the whole system is none of these.
 """
 
 import numpy as np
@@ -9,47 +9,48 @@ from fe_opt import shortcuts
 from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.parallel import Array
 from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
+from fe_opt.pde.monolithic import MonolithicSolver
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.residual import Residual
 
 
 def solver_for(residual: Residual, options: SolverOptions, kept: int = 1) -> EquationSolver:
-    """An equation, in stages where that pays and no option speaks of the whole system."""
+    """A solver, block by block where that pays and no option speaks of the whole system."""
     if not residual.is_linear and options.nullspace is None and not options.splits_fields():
-        stages = _stages(residual)
-        if len(stages) > 1 and shortcuts.allowed():
+        blocks = _diagonal_blocks(residual)
+        if len(blocks) > 1 and shortcuts.allowed():
             return BlockTriangularSolver(
-                residual, [EquationSolver(residual.part(s), options, kept) for s in stages]
+                residual, [MonolithicSolver(residual.part(s), options, kept) for s in blocks]
             )
-    return EquationSolver(residual, options, kept)
+    return MonolithicSolver(residual, options, kept)
 
 
-def _stages(residual: Residual) -> list[list[int]]:
+def _diagonal_blocks(residual: Residual) -> list[list[int]]:
     """The strongly connected components of the states' dependencies, each after all it needs."""
     states = residual.layout.variables
     needs = np.eye(len(states), dtype=bool)
     needs |= [[form.degree_in([state]) > 0 for state in states] for form in residual.forms]
     for _ in states:
         needs = needs @ needs
-    stages = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in needs & needs.T)
-    return sorted(map(list, stages), key=lambda stage: needs[stage[0]].sum())
+    blocks = dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in needs & needs.T)
+    return sorted(map(list, blocks), key=lambda block: needs[block[0]].sum())
 
 
 class BlockTriangularSolver(EquationSolver):
-    """An equation whose Jacobian is block triangular."""
+    """Substitution, with a solver for each diagonal block of the Jacobian."""
 
-    def __init__(self, residual: Residual, stages: list[EquationSolver]) -> None:
-        self.residual, self.dependencies = residual, residual.dependencies
-        self._layout, self._stages = residual.layout, stages
+    def __init__(self, residual: Residual, blocks: list[MonolithicSolver]) -> None:
+        super().__init__(residual)
+        self._blocks = blocks
 
     def compile(self) -> None:
-        for stage in self._stages:
-            stage.compile()
+        for block in self._blocks:
+            block.compile()
 
     def solve(self) -> SolveReport:
         start = self._layout.read()
         try:
-            reports = [stage.solve() for stage in self._stages]
+            reports = [block.solve() for block in self._blocks]
         except BaseException:
             self.assign(start)
             raise
@@ -59,19 +60,19 @@ class BlockTriangularSolver(EquationSolver):
     def solve_tangent(self, b: Array) -> Array:
         loads = self._layout.split(b)
         solved: BlockVector = {}
-        for stage in self._stages:
-            rows = stage.residual.layout
-            load = rows.join(loads) - stage.residual.apply(solved)
-            solved |= rows.split(stage.solve_tangent(load))
+        for block in self._blocks:
+            rows = block.residual.layout
+            load = rows.join(loads) - block.residual.jacobian_action(solved)
+            solved |= rows.split(block.solve_tangent(load))
         return self._layout.join(solved)
 
     def solve_adjoint(self, b: Array, *, free_only: bool = False) -> Array:
         loads = self._layout.split(b)
         solved: BlockVector = {}
-        for stage in reversed(self._stages):
-            rows = stage.residual.layout
-            adjoint = stage.solve_adjoint(rows.join(loads), free_only=free_only)
+        for block in reversed(self._blocks):
+            rows = block.residual.layout
+            adjoint = block.solve_adjoint(rows.join(loads), free_only=free_only)
             solved |= rows.split(adjoint)
             earlier = [state for state in loads if state not in solved]
-            accumulate(loads, stage.residual.apply_transposed(adjoint, earlier), -1.0)
+            accumulate(loads, block.residual.jacobian_transposed_action(adjoint, earlier), -1.0)
         return self._layout.join(solved)

@@ -1,31 +1,17 @@
-"""One discrete equation with its solvers: a steady problem, or a step in time."""
+"""What solves one discrete equation: a steady problem, or a step in time."""
 
-import functools
-import warnings
+from abc import ABC, abstractmethod
 from collections import Counter
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from fe_opt.assembly.dependency_cache import name_nonfinite
-from fe_opt.assembly.scales import FieldPartition
-from fe_opt.errors import ConvergenceError, ProblemError, unknown
-from fe_opt.parallel import Array, Operator, anywhere, largest, norm
-from fe_opt.pde.finite_differences import FiniteDifferenceJacobian
-from fe_opt.pde.jacobian import Jacobian
-from fe_opt.pde.newton import Newton, NonlinearSystem, SolveReport
-from fe_opt.pde.newton_step import Linearisation
-from fe_opt.pde.nullspace import Border, NullSpace
+from fe_opt.parallel import Array
+from fe_opt.pde.newton import SolveReport
+from fe_opt.pde.nullspace import Mode
 from fe_opt.pde.residual import Residual
-from fe_opt.pde.state_operator import AssembledOperator, MatrixFreeOperator
-from fe_opt.solvers import memory, preconditioner_data
-from fe_opt.solvers.callbacks import Callbacks
-from fe_opt.solvers.fallback import SolverConfig
 from fe_opt.solvers.options import Options, user_options
 
-_JACOBIANS = ("assembled", "matrix-free", "finite-difference")
-_LINEAR_FAMILIES = ("ksp_", "pc_", "mat_", "mg_", "sub_", "fieldsplit_")
+LINEAR_FAMILIES = ("ksp_", "pc_", "mat_", "mg_", "sub_", "fieldsplit_")
 
 
 @dataclass(frozen=True)
@@ -34,204 +20,52 @@ class SolverOptions:
 
     petsc_options: Options | None = None
     adjoint_petsc_options: Options | None = None
-    nullspace: Any = None
+    nullspace: Mode | Sequence[Mode] | None = None
     jacobian: str = "assembled"
     counts: Counter[str] = field(default_factory=Counter)
     solves: int = 50  # with one operator, if the problem is linear
     is_private: bool = False  # whether global options, meant for the user's PDE, are ignored
 
+    @property
+    def is_default(self) -> bool:
+        """Whether there is no null space, and the choice of linear solver is left to us."""
+        has_solver = user_options(self.petsc_options, ("ksp_", "pc_"))
+        return self.nullspace is None and not has_solver and self.jacobian == "assembled"
+
     def splits_fields(self) -> bool:
         """Whether a preconditioner is given in terms of all the states."""
-        state = user_options(self.petsc_options, _LINEAR_FAMILIES)
-        adjoint = user_options(self.adjoint_petsc_options, _LINEAR_FAMILIES, "adjoint_")
+        state = user_options(self.petsc_options, LINEAR_FAMILIES)
+        adjoint = user_options(self.adjoint_petsc_options, LINEAR_FAMILIES, "adjoint_")
         return "fieldsplit" in (state.get("pc_type"), adjoint.get("pc_type"))
 
 
-class EquationSolver:
-    """Solves R = 0, and the linear systems of its tangent and adjoint. Methods are collective."""
+class EquationSolver(ABC):
+    """Solves R = 0, and the linear systems with K = ∂R/∂u. Every method is collective.
 
-    def __init__(self, residual: Residual, options: SolverOptions, kept: int = 1) -> None:
-        if options.jacobian not in _JACOBIANS:
-            raise ProblemError(unknown("jacobian", options.jacobian, _JACOBIANS))
-        self.residual = residual
-        self._layout, self._comm, self._ties = residual.layout, residual.layout.comm, residual.ties
-        self._counts = options.counts
-        families = () if options.is_private else ("snes_", *_LINEAR_FAMILIES)
-        given = user_options(options.petsc_options, families)
-        nonlinear = {name: given.pop(name) for name in list(given) if name.startswith("snes_")}
+    Attributes:
+        dependencies: All on which the solution depends.
+    """
 
-        is_matrix_free = options.jacobian == "matrix-free"
-        self._operator = operator = (MatrixFreeOperator if is_matrix_free else AssembledOperator)(
-            residual
-        )
-        self._config = config = SolverConfig(
-            dimension=max(space.mesh.topology.dim for space in self._layout.spaces),
-            single_lagrange_field=preconditioner_data.is_single_lagrange_field(self._layout),
-            solves=options.solves if residual.is_linear else 1,
-            options=given,
-            adjoint_options=user_options(options.adjoint_petsc_options, families[1:], "adjoint_"),
-            describe=functools.partial(preconditioner_data.describe, self._layout),
-            counts=options.counts,
-            fields=FieldPartition.joined(
-                [FieldPartition.of_space(space) for space in self._layout.spaces]
-            ),
-            free=residual.free,
-        )
-        is_declared = options.nullspace is not None and options.nullspace not in ((), [])
-        self._nullspace = NullSpace(residual, options.nullspace) if is_declared else None
-        self._jacobian = Jacobian(residual, operator, self._nullspace, config, kept)
-        self._is_differenced = options.jacobian == "finite-difference"
-        if self._is_differenced and self._nullspace:
-            raise ProblemError("A finite-difference Jacobian cannot be combined with a null space.")
-        self._newton: Newton | None = None
-        if not residual.is_linear or nonlinear or self._is_differenced:
-            self._newton = Newton(nonlinear)
-        self.dependencies = residual.dependencies + (
-            self._nullspace.dependencies if self._nullspace else []
-        )
+    def __init__(self, residual: Residual) -> None:
+        self.residual, self.dependencies = residual, residual.dependencies
+        self._layout = residual.layout
 
+    @abstractmethod
     def compile(self) -> None:
         """Compile now what a solve needs."""
-        self.residual.compile()
-        self._operator.compile()
-        if self._nullspace:
-            self._nullspace.border()
 
+    @abstractmethod
     def solve(self) -> SolveReport:
         """Solve from the states' values, and leave the solution there. On failure they stay."""
-        start = self._layout.read()
-        try:
-            # Overflow is found and reported below.
-            with np.errstate(all="ignore"), memory.named():
-                report = self._solve(self._ties.untie(start))
-        except BaseException as error:
-            self.assign(start)
-            if isinstance(error, ConvergenceError):
-                raise ConvergenceError(
-                    f"{error}.{name_nonfinite(self._comm, self.dependencies)}"
-                ) from None
-            raise
-        self._counts["nonlinear_iterations"] += report.iterations
-        return report
 
+    @abstractmethod
     def solve_tangent(self, b: Array) -> Array:
         """K⁻¹·b, at the present values."""
-        return self._ties.prolong(self._jacobian.solve(b) if self.residual.has_free_dofs else b)
 
+    @abstractmethod
     def solve_adjoint(self, b: Array, *, free_only: bool = False) -> Array:
         """K⁻ᵀ·b, at the present values. With `free_only`, Dirichlet entries are not needed."""
-        b = self._ties.restrict(b)
-        if not self.residual.has_free_dofs:
-            return b
-        return self._jacobian.solve_transposed(b, free_only=free_only)
-
-    def free_solver(self) -> Any:
-        """A solver for the free dofs at the present values. It lasts until the next solve."""
-        return self._jacobian.factorised().solver
 
     def assign(self, x: Array) -> None:
         """Write an array to the states."""
         self.residual.cache.assign(self._layout.split(x))
-
-    def _place(self, x: Array) -> None:
-        """As `assign`, but from the untied variables in which all below works."""
-        self.assign(self._ties.prolong(x))
-
-    def _solve(self, start: Array) -> SolveReport:
-        prescribed = self.residual.prescribed()
-        if not np.isfinite(largest(self._comm, prescribed)):
-            raise ConvergenceError("A prescribed value is NaN or infinite")
-        if not self.residual.has_free_dofs:
-            x, report = prescribed, SolveReport(0, ())
-        elif self._newton is None:
-            load = self._residual_at(prescribed)
-            step = self._jacobian.factorised().solver.solve(load)
-            x, report = prescribed - step, SolveReport(1, (norm(self._comm, load),))
-        else:
-            x, report = self._iterate(self._newton, start, prescribed)
-        x = np.where(self.residual.free, x, prescribed)
-        if not np.isfinite(largest(self._comm, x)):
-            raise ConvergenceError("The solution has overflowed")
-        if self._nullspace:
-            border = self._nullspace.border()
-            x = border.normalise(x)
-            self._warn_if_unbalanced(border, x)
-        self._place(x)
-        return report
-
-    def _iterate(
-        self, newton: Newton, start: Array, prescribed: Array
-    ) -> tuple[Array, SolveReport]:
-        free = self.residual.free
-
-        def residual(x: Array) -> Array:
-            return np.where(free, self._residual_at(np.where(free, x, prescribed)), x - prescribed)
-
-        def linearise(x: Array) -> Linearisation:
-            point = np.where(free, x, prescribed)
-            self._place(point)
-            factorised = self._jacobian.factorised()
-            matrix = factorised.plain.matrix
-
-            def at_point(function: Operator) -> Operator:
-                def call(vector: Array) -> Array:
-                    if matrix.is_matrix_free:  # It follows the state, which a line search moves.
-                        self._place(point)
-                    return function(vector)
-
-                return call
-
-            solve = at_point(factorised.solver.solve)
-            return Linearisation(at_point(factorised.apply), solve, matrix.scaling)
-
-        guess, steps = self._meet_conditions(start, prescribed)
-        with Callbacks() as callbacks:
-            system = NonlinearSystem(self._comm, residual, linearise)
-            if self._is_differenced:
-                self._place(guess)
-                exact = self._jacobian.factorised().plain.matrix
-                differences = FiniteDifferenceJacobian(residual, exact, self._config, callbacks)
-                system = replace(system, linearise=differences.linearise)
-            x, report = newton.solve(system, guess)
-        return x, replace(report, iterations=report.iterations + steps)
-
-    def _meet_conditions(self, start: Array, prescribed: Array) -> tuple[Array, int]:
-        """A guess with the Dirichlet values, and the number of Newton steps that it took.
-
-        Writing them in leaves a jump, which can fold cells; a linear step spreads it out. That is
-        taken if it helps any of the equations, and does no great harm to the others.
-        """
-        free = self.residual.free
-        written = np.where(free, start, prescribed)
-        if self._is_differenced or not anywhere(self._comm, (written != start).any()):
-            return written, 0
-        try:
-            defect = np.where(free, self._residual_at(start), start - prescribed)
-            stepped = np.where(free, start - self._jacobian.solve(defect), prescribed)
-        except ConvergenceError:
-            return written, 0
-        scaling = self._jacobian.factorised().plain.matrix.scaling
-        merit = scaling.merit(
-            scaling.reach(scaling.fields.largest(np.abs(written) + np.abs(stepped)))
-        )
-        plain, spread = (self._residual_at(x) for x in (written, stepped))
-        if not np.isfinite(merit(spread)) or merit(spread) > 1e3 * merit(plain):
-            return written, 0
-        is_worse = (scaling.fields.sums(plain**2) <= scaling.fields.sums(spread**2)).all()
-        return (written, 0) if is_worse else (stepped, 1)
-
-    def _residual_at(self, x: Array) -> Array:
-        self._place(x)
-        residual = self.residual.interior()
-        return self._nullspace.border().balance(residual) if self._nullspace else residual
-
-    def _warn_if_unbalanced(self, border: Border, x: Array) -> None:
-        self._place(x)
-        scaling = self._jacobian.probed_scaling()
-        terms = scaling.terms(scaling.reach(scaling.fields.largest(x)))
-        if border.is_unbalanced(self.residual.interior(), self._jacobian.apply_free(x), terms):
-            warnings.warn(
-                "The data are not compatible with the null space, so the equation has no "
-                "solution. It was solved with the unbalanced part of the load removed.",
-                stacklevel=2,
-            )

@@ -12,7 +12,7 @@ from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.variables import Variable
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, norm
-from fe_opt.pde.equation_solver import EquationSolver
+from fe_opt.pde.monolithic import MonolithicSolver
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,9 @@ class Pullback:
 class FixedPointMap:
     """G, for the present controls once `begin` has been called. Every method is collective."""
 
-    def __init__(self, equation: EquationSolver, start: Array, is_frozen: bool) -> None:
-        self._equation, self._residual, self._ties = (
-            equation,
-            equation.residual,
-            equation.residual.ties,
-        )
+    def __init__(self, equation: MonolithicSolver, start: Array, is_frozen: bool) -> None:
+        self._equation, self._residual = equation, equation.residual
+        self._ties = equation.residual.ties
         self._layout, self._free = equation.residual.layout, equation.residual.free
         self.start, self._is_frozen = start, is_frozen
 
@@ -74,7 +71,9 @@ class FixedPointMap:
     ) -> tuple[Array, BlockVector]:
         """R_yᵀ·dual and R_qᵀ·dual."""
         self._equation.assign(y)
-        parts = self._residual.apply_transposed(dual, [*self._layout.variables, *controls])
+        parts = self._residual.jacobian_transposed_action(
+            dual, [*self._layout.variables, *controls]
+        )
         return self._layout.join(parts) + self._residual.conditions_transposed(dual), parts
 
     def pull_back(

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt import shortcuts
-from fe_opt.assembly.dependency_cache import Versions, versions
+from fe_opt.assembly.tracking import Versions, versions
 from fe_opt.parallel import Array, anywhere
 from fe_opt.pde.nullspace import BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from fe_opt.assembly.variables import Layout, label
+from fe_opt.assembly.variables import Layout
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import anywhere
 from fe_opt.pde.equation_solver import EquationSolver
@@ -26,10 +26,11 @@ class LoadStepping:
                 raise ProblemError(
                     f"A load is a Function or Constant, not a {type(load).__name__}."
                 )
+        self._loads = Layout.of(loads)
+        for load in self._loads.variables:
             is_input = self._cache.track(load) in equation.dependencies
             if not is_input or load in equation.residual.layout.variables:
-                raise ProblemError(f"A load, {label(load)}, is not among the data of the PDE.")
-        self._loads = Layout(loads)
+                raise ProblemError(f"A load, {load.label}, is not among the data of the PDE.")
         self.reached = np.zeros(self._loads.size)
 
     def solve(self) -> SolveReport:

@@ -48,9 +48,9 @@ class NewtonStep:
         self.x, self._value, self.correction = x, value, jacobian.solve(value)
         self._moves = fields.largest(self.correction)
         # The least size of each field, which is zero unless its round-off has been seen.
-        self._floors: Array = last._floors if last else np.zeros(fields.count)
+        self.floors: Array = last.floors if last else np.zeros(fields.count)
         # The longest move but for the first, which may only have added an offset.
-        self._longest: Array = np.maximum(last._longest, self._moves) if last else 0 * self._moves
+        self.longest: Array = np.maximum(last.longest, self._moves) if last else 0 * self._moves
         self._simplified: tuple[Array, Array] | None = None
         self._weigh()
 
@@ -62,7 +62,7 @@ class NewtonStep:
     def _sizes(self, x: Array) -> Array:
         # Below this, numbers lose digits to underflow.
         sizes = self._fields.largest(x)
-        return np.maximum(np.maximum(sizes, 1e-290 * (sizes > 0)), self._floors)
+        return np.maximum(np.maximum(sizes, 1e-290 * (sizes > 0)), self.floors)
 
     def _scales(self, x: Array) -> Array:
         return self._scaling.scales(self._sizes(x))
@@ -117,7 +117,7 @@ class NewtonStep:
             value = self._residual(x)
         left = moves * ratio(moves, np.maximum(before - moves, 0.0) + (moves == 0))
         # Damped, lagged or at a multiple root, it contracts too slowly to reach the last digits.
-        slow = 10 * _SMALL * np.minimum(self._longest, scales) * (before <= 10 * _SMALL * scales)
+        slow = 10 * _SMALL * np.minimum(self.longest, scales) * (before <= 10 * _SMALL * scales)
         contracts = (left <= slow) | (moves <= _SMALL * scales) & (left <= _LEFT * scales)
         if contracts.all() or self._is_round_off(x, value, correction, ~contracts):
             return x - correction
@@ -184,13 +184,13 @@ class NewtonStep:
         That is round-off from terms which the Jacobian does not show, as in (300 + u)⁴ − 300⁴.
         """
         fields = self._fields
-        suspects = (self._moves > _TINY * self._reach) & (self._floors == 0)
+        suspects = (self._moves > _TINY * self._reach) & (self.floors == 0)
         groups = list(np.eye(fields.count, dtype=bool)[suspects])
         if fields.count > 1 and suspects.any() and self._is_within(1 / _AMPLIFIED):
             groups.insert(0, np.ones(fields.count, dtype=bool))
         for group in groups:
             if self._is_rough(fields.spread(group)):
-                self._floors[group] = np.maximum(self._floors, 10 * self._moves / _TINY)[group]
+                self.floors[group] = np.maximum(self.floors, 10 * self._moves / _TINY)[group]
                 self._weigh()
                 return True
         return False

@@ -19,12 +19,14 @@ from fe_opt.assembly.scales import ratio
 from fe_opt.conditions.condition import block_of
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
-from fe_opt.conditions.interpolant import as_expression
+from fe_opt.conditions.interpolant import Expression, as_expression
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, largest, norm, total
 from fe_opt.pde.residual import Residual
 from fe_opt.solvers.equilibration import Equilibration
 from fe_opt.solvers.linear_solver import LinearSolver
+
+type Mode = fem.FunctionSpace | PETSc.NullSpace | Expression
 
 
 class NullSpace:

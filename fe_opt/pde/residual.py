@@ -10,12 +10,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.assembly.dependency_cache import DependencyCache, TrackedArray, versions
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import BlockVector, LinearForm, ScalarForm, accumulate
-from fe_opt.assembly.variables import Layout, Variable, label
+from fe_opt.assembly.tracking import TrackedArray, versions
+from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.conditions.dof_constraint import ConstrainedDofs, DofConstraint, combine
 from fe_opt.conditions.interpolant import WeightedForm
 from fe_opt.conditions.prolongation import Prolongation
@@ -36,29 +36,30 @@ class Residual:
     def __init__(
         self,
         cache: DependencyCache,
-        states: Sequence[fem.Function],
+        states: Sequence[Variable],
         forms: Sequence[ufl.Form],
         dof_constraints: Sequence[DofConstraint],
     ) -> None:
         self.cache = cache
         conditions = [
-            combine(cache, state.function_space, [p for p in dof_constraints if p.block == block])
+            combine(cache, state.space, [p for p in dof_constraints if p.block == block])
             for block, state in enumerate(states)
         ]
-        self._arrange(Layout(states), [LinearForm(cache, form) for form in forms], conditions)
+        self.arrange(Layout(states), [LinearForm(cache, form) for form in forms], conditions)
         meshes = [each.space.ufl_domain() for each in dof_constraints if each.follows_geometry]
         self._frozen = [cache.track_mesh(mesh) for mesh in meshes]
         self._frozen_at = versions(self._frozen)
         for state in states:
             if self.prescribes_with(state):
                 raise ProblemError(
-                    f"A prescribed value holds the state, {label(state)}. Use a copy of it; or, "
+                    f"A prescribed value holds the state, {state.label}. Use a copy of it; or, "
                     "for a condition that couples the dofs of one state, a Tie."
                 )
 
-    def _arrange(
+    def arrange(
         self, layout: Layout, forms: list[LinearForm], blocks: list[ConstrainedDofs]
     ) -> None:
+        """Take on the forms and conditions of the states in a layout."""
         self.layout, self.forms, self._blocks = layout, forms, blocks
         self.free = np.concatenate([each.free for each in blocks])
         self.ties = Prolongation(layout.slices, [each.ties for each in blocks])
@@ -80,7 +81,7 @@ class Residual:
         """The equations of some of the states, for which the others are data."""
         part = copy.copy(self)
         layout = Layout([self.layout.variables[block] for block in blocks])
-        part._arrange(layout, [self.forms[b] for b in blocks], [self._blocks[b] for b in blocks])
+        part.arrange(layout, [self.forms[b] for b in blocks], [self._blocks[b] for b in blocks])
         return part
 
     def compile(self, variables: Sequence[Variable] = (), order: int = 0) -> None:
@@ -109,7 +110,7 @@ class Residual:
         return self.interior() + self.conditions(self.layout.read()) - self.prescribed()
 
     def conditions(self, u: Array) -> Array:
-        """u − T·u on the dofs that are not free: the part of ∂R/∂u·u that `apply` leaves out."""
+        """u − T·u on the dofs that are not free: what `jacobian_action` leaves out of ∂R/∂u·u."""
         return np.where(self.free, 0.0, self.ties.untie(u))
 
     def conditions_transposed(self, adjoint: Array) -> Array:
@@ -132,7 +133,7 @@ class Residual:
             result[rows] -= term.scatter(term.form.vector.array())
         return result
 
-    def apply(self, direction: BlockVector) -> Array:
+    def jacobian_action(self, direction: BlockVector) -> Array:
         """Σ ∂R/∂x · δx over the variables x of `direction`."""
         result = np.zeros(self.layout.size)
         for rows, term in self._terms:
@@ -141,7 +142,9 @@ class Residual:
                     result[rows] += term.scatter(jacobian.apply(step))
         return result
 
-    def apply_transposed(self, adjoint: Array, variables: Iterable[Variable]) -> BlockVector:
+    def jacobian_transposed_action(
+        self, adjoint: Array, variables: Iterable[Variable]
+    ) -> BlockVector:
         """(∂R/∂x)ᵀ · z for each of `variables`."""
         result: BlockVector = {}
         for variable in variables:
@@ -171,7 +174,7 @@ class Residual:
     def jacobian_blocks(
         self, variables: Sequence[Variable]
     ) -> Iterator[tuple[int, Variable, PETSc.Mat]]:
-        """Matrices that add up to what `apply` does, each with the state whose rows it has."""
+        """Matrices that add up to `jacobian_action`, each with the state whose rows it has."""
         for (rows, term), variable in itertools.product(self._terms, variables):
             block = next(i for i, each in enumerate(self.layout.slices) if each is rows)
             jacobian = term.form.jacobian(variable)

@@ -16,14 +16,14 @@ from petsc4py import PETSc
 
 from fe_opt import shortcuts
 from fe_opt.assembly.assembled import AssembledVector
-from fe_opt.assembly.dependency_cache import TrackedArray
 from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.sparse import Concatenation, at_columns, empty_matrix, entries_of
+from fe_opt.assembly.tracking import TrackedArray
 from fe_opt.assembly.variables import Layout
 from fe_opt.parallel import Array, Flags, Indices
 from fe_opt.pde.residual import Residual
 from fe_opt.solvers.callbacks import Callbacks
-from fe_opt.symbolic.derivatives import differentiate, is_zero, substitute
+from fe_opt.symbolic.derivatives import is_zero, substitute
 from fe_opt.symbolic.structure import arguments
 
 
@@ -124,12 +124,12 @@ class MatrixFreeOperator:
     def __init__(self, residual: Residual) -> None:
         self._residual, cache, states = residual, residual.cache, residual.layout.variables
         cache.is_matrix_free = True
-        self._direction = Layout([fem.Function(state.function_space) for state in states])
+        self._direction = Layout.of([fem.Function(state.space) for state in states])
         self._actions = [
             (rows, AssembledVector(cache, action))
             for rows, form in zip(residual.layout.slices, residual.forms, strict=True)
-            for state, step in zip(states, self._direction.variables, strict=True)
-            if not is_zero(action := differentiate(form.form, state, step))
+            for state, step in zip(states, self._direction.terminals, strict=True)
+            if not is_zero(action := state.differentiate(form.form, step))
         ]
         steps = [cache.track(step) for step in self._direction.variables]
         self.dependencies = [
@@ -138,7 +138,7 @@ class MatrixFreeOperator:
         options = {**cache.form_compiler_options, "part": "diagonal"}
         diagonal_only = replace(cache.fork(), form_compiler_options=options)
         self._diagonals = {
-            state: AssembledVector(diagonal_only, _within_fields(block.form, state.function_space))
+            state: AssembledVector(diagonal_only, _within_fields(block.form, state.space))
             for state, form in zip(states, residual.forms, strict=True)
             if (block := form.jacobian(state))
         }

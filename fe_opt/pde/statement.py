@@ -6,15 +6,15 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from fe_opt.assembly.variables import label, resolve_views, storage
+from fe_opt.assembly.variables import Layout, Variable, as_variable, without_views
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.derivatives import differentiate, expand
 from fe_opt.symbolic.structure import Symbolic, arguments, degrees, inputs
 from fe_opt.symbolic.time_markers import reject_time_derivatives
 
 
-def as_states(u: Any) -> tuple[fem.Function, ...]:
-    """The unknowns of a PDE, as a tuple."""
+def as_states(u: Any) -> Layout:
+    """The unknowns of a PDE."""
     states = tuple(u) if isinstance(u, list | tuple) else (u,)
     for state in states or (None,):
         if not isinstance(state, fem.Function):
@@ -23,13 +23,15 @@ def as_states(u: Any) -> tuple[fem.Function, ...]:
                 "Write the residual with that Function, even if the problem is linear."
             )
         if len(state.function_space.component()):
-            raise ProblemError(f"The state must be a whole Function, but {label(state)} is a part.")
-    if len({id(storage(state)) for state in states}) < len(states):
+            name = as_variable(state).label
+            raise ProblemError(f"The state must be a whole Function, but {name} is a part.")
+    layout = Layout.of(states)
+    if len({id(state.storage) for state in layout.variables}) < len(states):
         raise ProblemError("The same Function is listed twice as a state.")
-    return states
+    return layout
 
 
-def listed_forms(residual: Any, states: Sequence[fem.Function]) -> list[ufl.Form]:
+def listed_forms(residual: Any, states: Sequence[Variable]) -> list[ufl.Form]:
     """A user's residual as a list: of one form, or of one for each state."""
     is_listed = isinstance(residual, list | tuple)
     if is_listed and len(residual) != len(states):
@@ -45,7 +47,7 @@ def listed_forms(residual: Any, states: Sequence[fem.Function]) -> list[ufl.Form
 
 
 def residual_blocks(
-    forms: list[ufl.Form], states: Sequence[fem.Function], operands: Iterable[Symbolic] = ()
+    forms: list[ufl.Form], states: Sequence[Variable], operands: Iterable[Symbolic] = ()
 ) -> list[ufl.Form]:
     """One expanded form for each state, tested in that state's space.
 
@@ -54,27 +56,25 @@ def residual_blocks(
     blocks = sorted_by_test(forms, states)
     present = {variable for part in (*blocks, *operands) for variable in inputs(part)}
     for state, block in zip(states, blocks, strict=True):
-        if state not in present:
-            raise ProblemError(f"The residual does not depend on its state, {label(state)}.")
+        if state.terminal not in present:
+            raise ProblemError(f"The residual does not depend on its state, {state.label}.")
         if block.empty():
-            raise ProblemError(f"The residual has no test function in the space of {label(state)}.")
+            raise ProblemError(f"The residual has no test function in the space of {state.label}.")
     return blocks
 
 
-def sorted_by_test(forms: list[ufl.Form], states: Sequence[fem.Function]) -> list[ufl.Form]:
+def sorted_by_test(forms: list[ufl.Form], states: Sequence[Variable]) -> list[ufl.Form]:
     """As `residual_blocks`, for terms that need not make a whole equation."""
     blocks = [ufl.Form([]) for _ in states]
     for position, given in enumerate(forms):
-        form = _checked(given)
-        for state in states:
-            form = resolve_views(form, state)
+        form = without_views(_checked(given), states)
         tests = arguments(form)
         # UFL cannot hold several test functions for long, but it can differentiate them away.
         stand_ins = {test: ufl.Coefficient(test.ufl_function_space()) for test in tests}
         tested = ufl.replace(form, stand_ins)
         for test, stand_in in stand_ins.items():
             block = _block_tested_by(test, states, position if len(forms) > 1 else None)
-            own_test = ufl.TestFunction(states[block].function_space)
+            own_test = ufl.TestFunction(states[block].space)
             blocks[block] += differentiate(tested, stand_in, own_test)
     return blocks
 
@@ -98,17 +98,15 @@ def _checked(form: ufl.Form) -> ufl.Form:
     return form
 
 
-def _block_tested_by(
-    test: ufl.Argument, states: Sequence[fem.Function], position: int | None
-) -> int:
+def _block_tested_by(test: ufl.Argument, states: Sequence[Variable], position: int | None) -> int:
     space = test.ufl_function_space()
     alike = [
         block
         for block, state in enumerate(states)
-        if state.ufl_element() == space.ufl_element()
-        and state.function_space.ufl_domain() == space.ufl_domain()
+        if state.space.ufl_element() == space.ufl_element()
+        and state.space.ufl_domain() == space.ufl_domain()
     ]
-    same = [block for block in alike if states[block].function_space is space]
+    same = [block for block in alike if states[block].space is space]
     fitting = same or alike
     if len(fitting) == 1:
         return fitting[0]

@@ -1,56 +1,53 @@
 """Steady PDEs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
-from fe_opt.conditions.condition import Condition
-from fe_opt.errors import ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array
-from fe_opt.pde.base import BasePDE, PDEStage
+from fe_opt.pde.base import BasePDE, stage_of
 from fe_opt.pde.block_triangular import solver_for
 from fe_opt.pde.equation_solver import SolverOptions
 from fe_opt.pde.load_stepping import LoadStepping
 from fe_opt.pde.newton import SolveReport
-from fe_opt.pde.statement import listed_forms, residual_blocks
-from fe_opt.solvers.options import user_options
+from fe_opt.pde.nullspace import Mode
+from fe_opt.pde.statement import residual_blocks
+from fe_opt.pde.variational import CompilerOptions, Conditions, Forms, Statement, VariationalStage
+from fe_opt.solvers.options import Options
 
 
-class SteadyStage(PDEStage):
-    stepping: LoadStepping | None = None
+class SteadyStage(VariationalStage):
+    """One level, which `loads` may reach in steps."""
 
-    def is_plain_and_steady(self) -> bool:
-        given = self.options
-        has_solver = (
-            user_options(given.petsc_options, ("ksp_", "pc_")) or given.jacobian != "assembled"
-        )
-        return given.nullspace is None and not has_solver
-
-    def require_regular_and_steady(self, user: str) -> None:
-        if self.options.nullspace is not None:
-            raise ProblemError(f"{user} does not support a null space: pin a point instead.")
+    def __init__(self, given: Statement, loads: Sequence[fem.Function | fem.Constant]) -> None:
+        super().__init__(given)
+        forms = residual_blocks(self.forms, self.states.variables)
+        solver = solver_for(self._residual_of(forms, self._dof_constraints()), self.options)
+        self.solvers.append(solver)
+        loads = loads if isinstance(loads, list | tuple) else [loads]
+        self._stepping = LoadStepping(solver, loads) if loads else None
 
     def solve_and_report(self) -> SolveReport:
-        return (self.stepping or self.equations[0]).solve()
+        """Solve from the states' values."""
+        return (self._stepping or self.solvers[0]).solve()
 
     def solve(self, level: int, before: Array | None) -> Array:
         self.solve_and_report()
         return self.layout.read()
 
     def snapshot(self) -> Any:
-        return super().snapshot(), self.stepping and self.stepping.reached
+        return super().snapshot(), self._stepping and self._stepping.reached
 
-    def restore(self, memory: Any) -> None:
-        super().restore(memory[0])
-        if self.stepping:
-            self.stepping.reached = memory[1]
+    def restore(self, snapshot: Any) -> None:
+        super().restore(snapshot[0])
+        if self._stepping:
+            self._stepping.reached = snapshot[1]
 
 
-class PDE(BasePDE):
+class PDE(BasePDE[SteadyStage]):
     """The problem F(u; v) = 0 for all test functions v. Every call is collective.
 
     Nothing is compiled until the first solve. A linear problem is recognised, and its matrix is
@@ -79,34 +76,25 @@ class PDE(BasePDE):
         ProblemError: The statement is faulty.
     """
 
-    _stage: SteadyStage
-
     @interruptible
     def __init__(
         self,
-        F: ufl.Form | Sequence[ufl.Form],
+        F: Forms,
         u: fem.Function | Sequence[fem.Function],
-        bcs: Sequence[Condition | fem.DirichletBC] = (),
+        bcs: Conditions = (),
         *,
-        petsc_options: Mapping[str, Any] | None = None,
-        adjoint_petsc_options: Mapping[str, Any] | None = None,
-        nullspace: Any = None,
+        petsc_options: Options | None = None,
+        adjoint_petsc_options: Options | None = None,
+        nullspace: Mode | Sequence[Mode] | None = None,
         jacobian: Literal["assembled", "matrix-free", "finite-difference"] = "assembled",
         loads: Sequence[fem.Function | fem.Constant] = (),
         entity_maps: Sequence[EntityMap] | None = None,
-        form_compiler_options: Mapping[str, Any] | None = None,
-        jit_options: Mapping[str, Any] | None = None,
+        form_compiler_options: CompilerOptions | None = None,
+        jit_options: CompilerOptions | None = None,
     ) -> None:
-        self._stage = stage = SteadyStage(u, entity_maps, form_compiler_options, jit_options)
-        stage.forms = listed_forms(F, self.states)
-        forms = residual_blocks(stage.forms, self.states)
-        residual = stage.residual(forms, stage.dof_constraints(bcs))
-        stage.options = options = SolverOptions(
-            petsc_options, adjoint_petsc_options, nullspace, jacobian, stage.counts
-        )
-        stage.equations.append(solver_for(residual, options))
-        if loads := (loads if isinstance(loads, list | tuple) else [loads]):
-            stage.stepping = LoadStepping(stage.equations[0], loads)
+        options = SolverOptions(petsc_options, adjoint_petsc_options, nullspace, jacobian)
+        given = Statement(F, u, bcs, options, entity_maps, form_compiler_options, jit_options)
+        super().__init__(SteadyStage(given, loads))
 
     @interruptible
     def solve(self) -> SolveReport:
@@ -117,3 +105,8 @@ class PDE(BasePDE):
         """
         self._stage.cache.refresh()
         return self._stage.solve_and_report()
+
+
+def statement_of(pde: PDE) -> Statement:
+    """The arguments from which a PDE was made."""
+    return stage_of(pde).statement

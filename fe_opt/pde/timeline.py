@@ -1,15 +1,12 @@
 """The time points of a run, and the levels into which a scheme divides its steps."""
 
-import warnings
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fe_opt import shortcuts
-from fe_opt.errors import ProblemError, unknown
+from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Indices
 from fe_opt.symbolic.plain_numbers import as_floats
-from fe_opt.symbolic.schemes import SCHEMES
 
 _ROUND_OFF = 8 * np.finfo(float).eps
 
@@ -22,25 +19,22 @@ class Timeline:
         lengths: Those of the steps.
         substeps: How many levels a step has.
         times: The time of each level.
-        new: The weight of a level in the substep that it ends; zero for level 0.
-        old: The weight of the level before it, in that same substep.
+        durations: The length of the substep that each level ends; zero for level 0.
     """
 
-    def __init__(self, times: Any, scheme: Any) -> None:
-        if not isinstance(scheme, str) or scheme not in SCHEMES:
-            raise ProblemError(unknown("scheme", scheme, SCHEMES))
+    def __init__(self, times: ArrayLike) -> None:
         self.points = _checked(times)
         self.lengths = np.diff(self.points)
         if shortcuts.allowed():
             self.lengths = _equalised(self.lengths, np.abs(self.points).max())
-        distinct, index = np.unique(self.lengths, return_inverse=True)
-        weights = np.array([SCHEMES[scheme](length) for length in distinct])[index]
-        _check_weights(scheme, weights, self.lengths)
-        self.substeps = weights.shape[1]
-        ends = self.points[:-1, None] + np.cumsum(weights.sum(axis=2), axis=1)
+        self.divide(self.lengths[:, None])
+
+    def divide(self, durations: Array) -> None:
+        """Divide the steps into substeps: one row of lengths for each step."""
+        ends = self.points[:-1, None] + np.cumsum(durations, axis=1)
         ends[:, -1] = self.points[1:]
-        self.times = np.append(self.points[0], ends)
-        self.new, self.old = (np.append(0.0, weights[:, :, side]) for side in (0, 1))
+        self.substeps, self.times = durations.shape[1], np.append(self.points[0], ends)
+        self.durations = np.append(0.0, durations)
 
     def step_of(self, level: int) -> int | None:
         """The step, counted from 0, in which a level lies or which it ends."""
@@ -69,7 +63,7 @@ class Timeline:
         return f"In step {step + 1} of {len(self.lengths)}, from t = {start:g} to {end:g}"
 
 
-def _checked(times: Any) -> Array:
+def _checked(times: ArrayLike) -> Array:
     try:
         points = as_floats(times)
     except (TypeError, ValueError):
@@ -85,19 +79,6 @@ def _checked(times: Any) -> Array:
             f"`times` must increase, but {points[first + 1]:g} follows {points[first]:g}."
         )
     return points
-
-
-def _check_weights(scheme: str, weights: Array, lengths: Array) -> None:
-    """Only θ = ½ + k can leave [0, 1], as it adds a time to a number."""
-    if (weights.min(axis=(1, 2)) < -1e-9 * lengths).any():
-        message = (
-            f"The scheme {scheme!r} has θ = ½ + k, which depends on the unit of time, and "
-            f"exceeds 1 for a step of k = {lengths.max():g}. It then damps more than backward "
-            "Euler. Use a larger unit of time, or 'fractional-step-theta'."
-        )
-        if not np.allclose(weights.sum(axis=(1, 2)), lengths, rtol=1e-6, atol=0):
-            raise ProblemError(message)
-        warnings.warn(message, stacklevel=2)
 
 
 def _equalised(lengths: Array, latest: float) -> Array:

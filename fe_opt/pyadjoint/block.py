@@ -8,17 +8,23 @@ import numpy as np
 import pyadjoint
 from pyadjoint import AdjFloat, OverloadedType
 
-from fe_opt.assembly.dependency_cache import TrackedArray
-from fe_opt.assembly.variables import label
+from fe_opt.assembly.tracking import TrackedArray
+from fe_opt.assembly.variables import as_variable
+from fe_opt.controls.variable_space import Controllable
 from fe_opt.errors import ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array, dot
 from fe_opt.pyadjoint.control_value import require_reduced
 from fe_opt.pyadjoint.tape_inputs import TapeInput, tape_inputs_of
+from fe_opt.reduced.interface import SymbolicProblem
 from fe_opt.reduced.reduced_functional import ReducedFunctional
 
+type Taped = OverloadedType | Sequence[AdjFloat | float]
 
-def record(reduced: ReducedFunctional, inputs: Mapping[Any, Any] | None = None) -> AdjFloat:
+
+def record(
+    reduced: ReducedFunctional, inputs: Mapping[Controllable, Taped] | None = None
+) -> AdjFloat:
     """Ĵ for taped values of the controls, as one block on the working tape. Collective.
 
     The block has first and second derivatives. When it is replayed, everything but its inputs has
@@ -30,33 +36,23 @@ def record(reduced: ReducedFunctional, inputs: Mapping[Any, Any] | None = None) 
             dolfinx-adjoint; for a Constant, an `AdjFloat` or a list of them. A control that is
             itself a taped Function is its own input, unless it is listed.
     """
-    require_reduced(reduced)
+    problem = require_reduced(reduced)
     if not isinstance(inputs, Mapping | None):
         raise ProblemError("The inputs are a dictionary such as {q: value}, keyed by control.")
-    space = reduced._space
-    for state in reduced._simulation.stage.layout.variables:
-        if isinstance(state, OverloadedType):
+    space = problem.controls
+    for state in problem.states.variables:
+        if isinstance(state.terminal, OverloadedType):
             raise ProblemError(
-                f"The state, {label(state)}, is a taped Function, but only the cost is recorded. "
+                f"The state, {state.label}, is a taped Function, but only the cost is recorded. "
                 "Use a plain dolfinx.fem.Function for it."
             )
-    given = {b: b.variable for b in space.blocks if isinstance(b.variable, OverloadedType)}
+    terminals = {block: block.variable.terminal for block in space.blocks}
+    given = {block: q for block, q in terminals.items() if isinstance(q, OverloadedType)}
     given |= {space.block_of(q): value for q, value in (inputs or {}).items()}
-    tape_inputs = [
-        tape_input
-        for block, value in given.items()
-        for tape_input in tape_inputs_of(space, block, value)
-    ]
+    tape_inputs = [each for block, value in given.items() for each in tape_inputs_of(block, value)]
     if not tape_inputs:
         raise ProblemError("Nothing on the tape feeds the functional: give `inputs`, {q: value}.")
-    return CostBlock(reduced, tape_inputs, _data_of(reduced)).evaluate()
-
-
-def _data_of(reduced: ReducedFunctional) -> list[TrackedArray]:
-    """All that the cost depends on, but for states and controls."""
-    simulation = reduced._simulation
-    own = [*map(simulation.cache.track, simulation.variables), *simulation.controls.dependencies]
-    return [tracked for tracked in reduced._sweeps.cost.dependencies if tracked not in own]
+    return CostBlock(problem, tape_inputs, problem.data()).evaluate()
 
 
 class CostBlock(pyadjoint.Block):
@@ -64,13 +60,13 @@ class CostBlock(pyadjoint.Block):
 
     def __init__(
         self,
-        reduced: ReducedFunctional,
+        problem: SymbolicProblem,
         tape_inputs: Sequence[TapeInput],
         data: Sequence[TrackedArray] = (),
     ) -> None:
         super().__init__()
-        self._reduced, self._tape_inputs = reduced, tape_inputs
-        self._controls = reduced._space.read()
+        self._problem, self._tape_inputs = problem, tape_inputs
+        self._controls = problem.controls.read()
         self._data = {tracked: tracked.array.copy() for tracked in data}
         # They are dependencies too, so that a derivative that needs them fails aloud.
         self._taped_data = [
@@ -82,9 +78,7 @@ class CostBlock(pyadjoint.Block):
 
     def evaluate(self) -> AdjFloat:
         """The cost. If the tape is recording, the block is added to it."""
-        inputs = [tape_input.taped for tape_input in self._tape_inputs] + [
-            w.owner for w in self._taped_data
-        ]
+        inputs = [each.taped for each in self._tape_inputs] + [w.owner for w in self._taped_data]
         cost = self.recompute_component(inputs)
         if pyadjoint.annotate_tape():
             for taped in inputs:
@@ -96,12 +90,12 @@ class CostBlock(pyadjoint.Block):
     @interruptible
     def recompute_component(self, inputs: Sequence[Any], *_: Any) -> AdjFloat:
         with self._at(inputs):
-            return AdjFloat(self._reduced._sweeps.value())
+            return AdjFloat(self._problem.value())
 
     @interruptible
     def prepare_evaluate_adj(self, inputs: Sequence[Any], weights: Sequence[Any], _: Any) -> Array:
         with self._at(inputs):
-            return float(weights[0]) * self._reduced._sweeps.derivative()
+            return float(weights[0]) * self._problem.derivative()
 
     def evaluate_adj_component(self, *arguments: Any) -> Any:
         *_, index, dual = arguments
@@ -110,8 +104,8 @@ class CostBlock(pyadjoint.Block):
     @interruptible
     def evaluate_tlm_component(self, inputs: Sequence[Any], *_: Any) -> AdjFloat:
         with self._at(inputs):
-            derivative = self._reduced._sweeps.derivative()
-        return AdjFloat(dot(self._reduced.comm, self._tangent(), derivative))
+            derivative = self._problem.derivative()
+        return AdjFloat(dot(self._problem.comm, self._tangent(), derivative))
 
     @interruptible
     def prepare_evaluate_hessian(
@@ -119,12 +113,10 @@ class CostBlock(pyadjoint.Block):
     ) -> Array:
         if weights[0] is None:
             raise ProblemError("pyadjoint needs the derivative to be taken before the Hessian.")
-        sweeps = self._reduced._sweeps
+        problem, outer = self._problem, hessian_inputs[0]
         with self._at(inputs):
-            dual = float(weights[0]) * sweeps.hessian_action(self._tangent())
-            return (
-                dual + float(hessian_inputs[0]) * sweeps.derivative() if hessian_inputs[0] else dual
-            )
+            dual = float(weights[0]) * problem.hessian_action(self._tangent())
+            return dual + float(outer) * problem.derivative() if outer else dual
 
     def evaluate_hessian_component(self, *arguments: Any) -> Any:
         *_, index, _, dual = arguments
@@ -132,9 +124,9 @@ class CostBlock(pyadjoint.Block):
 
     def _tape_input(self, index: int) -> TapeInput:
         if index >= len(self._tape_inputs):
-            taped: Any = self._taped_data[index - len(self._tape_inputs)].owner
+            taped = as_variable(self._taped_data[index - len(self._tape_inputs)].owner)
             raise ProblemError(
-                f"The derivative needs that with respect to {label(taped)}, which is not among "
+                f"The derivative needs that with respect to {taped.label}, which is not among "
                 "the controls of the fe_opt.ReducedFunctional. Add it to them."
             )
         return self._tape_inputs[index]
@@ -150,15 +142,15 @@ class CostBlock(pyadjoint.Block):
     def _at(self, inputs: Sequence[Any]) -> Iterator[None]:
         """With the controls set to the inputs, and the data as recorded."""
         controls, data = self._controls.copy(), dict(self._data)
-        for tape_input, value in zip(self._tape_inputs, inputs, strict=False):
-            tape_input.put(value, controls)
+        for each, value in zip(self._tape_inputs, inputs, strict=False):
+            each.put(value, controls)
         for tracked, value in zip(self._taped_data, inputs[len(self._tape_inputs) :], strict=True):
             data[tracked] = value.x.array.copy()
         present = {tracked: tracked.array.copy() for tracked in data}
         try:
             _fill(data)
-            self._reduced._simulation.cache.refresh()
-            self._reduced._space.write(controls)
+            self._problem.refresh()
+            self._problem.controls.write(controls)
             yield
         finally:
             _fill(present)

@@ -1,15 +1,14 @@
 """A reduced functional as pyadjoint's drivers expect it."""
 
-from typing import Any
-
 import pyadjoint
 from pyadjoint.tape import set_working_tape
 
-from fe_opt.controls.bounds import read_bounds
 from fe_opt.pyadjoint.block import CostBlock
-from fe_opt.pyadjoint.control_value import ControlValue, require_reduced
+from fe_opt.pyadjoint.control_value import ControlValue, holding, require_reduced
 from fe_opt.pyadjoint.tape_inputs import TapeInput
 from fe_opt.reduced import reduced_functional
+
+type ControlValues = ControlValue | list[ControlValue]
 
 
 class ReducedFunctional(pyadjoint.ReducedFunctional):
@@ -25,30 +24,29 @@ class ReducedFunctional(pyadjoint.ReducedFunctional):
     """
 
     def __init__(self, reduced: reduced_functional.ReducedFunctional) -> None:
-        require_reduced(reduced)
-        space, tape = reduced._space, pyadjoint.Tape()
-        tape_inputs = [TapeInput(space, b, ControlValue(reduced, b.variable)) for b in space.blocks]
+        problem, tape = require_reduced(reduced), pyadjoint.Tape()
+        space = problem.controls
+        tape_inputs = [TapeInput(b, ControlValue(reduced, b.control)) for b in space.blocks]
         if pyadjoint.get_working_tape() is None:  # pyadjoint's SciPy driver counts on one
             set_working_tape(pyadjoint.Tape())
         was_recording = pyadjoint.annotate_tape()
         pyadjoint.continue_annotation()
         try:
             with set_working_tape(tape):
-                cost = CostBlock(reduced, tape_inputs).evaluate()
+                cost = CostBlock(problem, tape_inputs).evaluate()
         finally:
             if not was_recording:
                 pyadjoint.pause_annotation()
-        controls = [pyadjoint.Control(tape_input.taped) for tape_input in tape_inputs]
+        controls = [pyadjoint.Control(each.taped) for each in tape_inputs]
         super().__init__(cost, controls if len(controls) > 1 else controls[0], tape=tape)
         self.lower, self.upper = (
-            [
-                tape_input.taped._holding(bounds[tape_input.block.slice])
-                for tape_input in tape_inputs
-            ]
-            for bounds in read_bounds(space)
+            [holding(each.taped, bounds[each.block.slice]) for each in tape_inputs]
+            for bounds in space.bounds()
         )
 
-    def hessian(self, m_dot: Any, *arguments: Any, **keywords: Any) -> Any:
+    def hessian(
+        self, m_dot: ControlValues, *arguments: object, **keywords: object
+    ) -> ControlValues:
         """As pyadjoint's, but `derivative` need not be called first."""
         if self.functional.block_variable.adj_value is None:
             self.derivative()

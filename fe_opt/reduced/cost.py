@@ -6,9 +6,16 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from fe_opt.assembly.dependency_cache import TrackedArray
+from fe_opt.assembly.tracking import TrackedArray
+from fe_opt.assembly.variables import as_variable
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import Functional, Placeholder, StepPlaceholder, placeholders
+from fe_opt.functionals.functional import (
+    Functional,
+    Placeholder,
+    StepPlaceholder,
+    expression_of,
+    placeholders,
+)
 from fe_opt.functionals.in_time import TimePlaceholder
 from fe_opt.functionals.instantaneous import InstantaneousFunctional
 from fe_opt.functionals.outer import OuterFunction
@@ -40,18 +47,20 @@ class Cost:
 
 def as_cost(simulation: Simulation, functional: Functional) -> Cost:
     """Split a functional up. With a steady PDE, all of it is one sum with a single term."""
-    expression, timeline = functional._expression, simulation.stage.timeline
+    expression, timeline = expression_of(functional), simulation.stage.timeline
     if timeline is None:
         sums = [_once(simulation, expression)]
         expression = ufl.Constant(simulation.stage.layout.spaces[0].ufl_domain())
         slots, others = [expression], []
     else:
-        varying = simulation.controls.variables
+        varying = [variable.terminal for variable in simulation.controls.variables]
         slots = [
             each for each in inputs(expression) if isinstance(each, Placeholder) or each in varying
         ]
         sums = [term for slot in slots for term in _sums_of(simulation, timeline, slot)]
-        others = [simulation.cache.track(c) for c in inputs(expression) if c not in slots]
+        others = [
+            simulation.cache.track(as_variable(c)) for c in inputs(expression) if c not in slots
+        ]
         _require_timeless(simulation, others)
     dependencies = list(
         dict.fromkeys(others + [tracked for each in sums for tracked in each.dependencies])
@@ -84,19 +93,18 @@ def _along(simulation: Simulation, timeline: Timeline, placeholder: TimePlacehol
     cache = simulation.cache
     summand = InstantaneousFunctional(cache, placeholder.expression, simulation.variables)
     if placeholder.times is None:
-        is_stepped = any(
-            tracked in simulation.controls.overwritten for tracked in summand.dependencies
-        )
-        quadrature: TimeQuadrature = OverTime(timeline, is_stepped)
+        stepped = [cache.track(variable.in_forms) for variable in simulation.controls.stepwise]
+        is_stepped = any(tracked in stepped for tracked in summand.dependencies)
+        quadrature: TimeQuadrature = OverTime(simulation.stage, is_stepped)
         if any(isinstance(each, StepPlaceholder) for each in placeholders(placeholder.expression)):
             quadrature = OverSteps(timeline)
     else:
         quadrature = AtTimes(timeline, placeholder.times)
-    loaded = [cache.track(each.field) for each in placeholder.series]
+    loaded = [cache.track(each.in_forms) for each in placeholder.series]
     dependencies = [
         tracked for tracked in simulation.inputs(summand.dependencies) if tracked not in loaded
     ]
-    dependencies += [cache.track_array(each.rows) for each in placeholder.series]
+    dependencies += map(cache.track, placeholder.series)
     return LevelSum(summand, quadrature, placeholder.series, dependencies)
 
 

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from fe_opt.assembly.dependency_cache import Versions, versions
 from fe_opt.assembly.differentiable import BlockVector, accumulate
+from fe_opt.assembly.tracking import Versions, versions
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, dot, norm
 from fe_opt.pde.fixed_point import FixedPointMap, Pullback
+from fe_opt.pde.monolithic import MonolithicSolver
+from fe_opt.pde.steady import SteadyStage
 from fe_opt.reduced.cost import Cost
 from fe_opt.reduced.simulation import Simulation
 from fe_opt.reduced.sweeps import Sweeps
@@ -39,8 +41,14 @@ class FixedPointSweeps(Sweeps):
             raise ProblemError(f"tolerance must be a positive number, not {tolerance!r}.")
         self._kind, self._tolerance = kind, float(tolerance)
         self._layout, self._summand = self._stage.layout, cost.sums[0].summand
-        self._stage.require_regular_and_steady(f"The adjoint {kind!r}")
-        self._map = FixedPointMap(self._stage.whole_equation(), self._layout.read(), is_frozen)
+        if not isinstance(stage := self._stage, SteadyStage):
+            raise ProblemError(f"The adjoint {kind!r} is for steady problems only.")
+        if stage.options.nullspace is not None:
+            raise ProblemError(
+                f"The adjoint {kind!r} does not support a null space: pin a point instead."
+            )
+        solver = MonolithicSolver(stage.residual, stage.options)
+        self._map = FixedPointMap(solver, self._layout.read(), is_frozen)
         self.history: dict[str, list[float]] = {"state": [], "adjoint": []}
         self._path: list[tuple[Array, Array]] = []
         self._solved_for: Versions | None = None
@@ -55,6 +63,7 @@ class FixedPointSweeps(Sweeps):
         return value
 
     def defect_measure(self) -> Callable[[], float]:
+        """Gives z·R at later states, for the present z."""
         adjoint = self.adjoint()
         return lambda: dot(self._layout.comm, adjoint, self._map.residual(self._layout.read()))
 
@@ -125,7 +134,7 @@ class FixedPointSweeps(Sweeps):
         self.history["adjoint"] = [norm(self._layout.comm, defect)]
         while True:
             multiplier = multiplier + self._map.precondition_transposed(y, defect)
-            reached, parts = self._map.residual_transposed(y, multiplier, self._controls.variables)
+            reached, parts = self._map.residual_transposed(y, multiplier, self._controls.in_forms)
             if self._note("adjoint", defect := source - reached):
                 return accumulate({}, parts, -1.0), multiplier
 
@@ -135,7 +144,7 @@ class FixedPointSweeps(Sweeps):
         return self._note("adjoint", self._dual - previous) and len(self.history["adjoint"]) > 1
 
     def _pull_back(self, y: Array, correction: Array, dual: Array) -> Pullback:
-        return self._map.pull_back(y, correction, dual, self._controls.variables)
+        return self._map.pull_back(y, correction, dual, self._controls.in_forms)
 
     def _note(self, name: str, residual: Array) -> bool:
         norms = self.history[name]

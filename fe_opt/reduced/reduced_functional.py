@@ -1,7 +1,7 @@
 """The cost as a function of the controls alone."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Iterator, Sequence
 
 from mpi4py import MPI
 
@@ -9,21 +9,18 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
-from fe_opt.assembly.variables import label
-from fe_opt.controls.bounds import read_bounds
 from fe_opt.controls.control import Control
-from fe_opt.controls.metric import Metric
+from fe_opt.controls.variable_space import Controllable, Direction, Gradient
 from fe_opt.errors import ProblemError, unknown
-from fe_opt.functionals.functional import Functional
+from fe_opt.functionals.functional import Functional, FunctionalLike
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import dot
-from fe_opt.pde.base import BasePDE
-from fe_opt.reduced.cost import as_cost
+from fe_opt.pde.base import BasePDE, stage_of
 from fe_opt.reduced.fixed_point_sweeps import FIXED_POINT_ADJOINTS, FixedPointSweeps
+from fe_opt.reduced.interface import SymbolicProblem
+from fe_opt.reduced.simulated import SimulatedProblem
 from fe_opt.reduced.simulation import Simulation
 from fe_opt.reduced.sweeps import Sweeps
-
-type Controllable = Control | fem.Function | fem.Constant
 
 
 class ReducedFunctional:
@@ -56,7 +53,7 @@ class ReducedFunctional:
     @interruptible
     def __init__(
         self,
-        J: Any,
+        J: FunctionalLike,
         pde: BasePDE,
         controls: Controllable | Sequence[Controllable],
         *,
@@ -73,23 +70,20 @@ class ReducedFunctional:
             raise ProblemError(unknown("adjoint", adjoint, known))
         if adjoint == "direct" and (tolerance is not None or frozen_jacobian):
             raise ProblemError("tolerance and frozen_jacobian are for the fixed-point adjoints.")
-        self._pde, self._functional = pde, Functional(J)
-        self._simulation = simulation = Simulation(pde._stage, controls, entity_maps or ())
-        self._space = simulation.controls
-        if not self._space.controls:
+        self._pde, cost = pde, Functional(J)
+        simulation = Simulation(stage_of(pde), controls, entity_maps or ())
+        if not simulation.controls.controls:
             raise ProblemError("There are no controls.")
-        cost, limit = (
-            as_cost(simulation, self._functional),
-            1e-10 if tolerance is None else tolerance,
+        limit = 1e-10 if tolerance is None else tolerance
+        sweeps = functools.partial(
+            FixedPointSweeps, kind=adjoint, tolerance=limit, is_frozen=frozen_jacobian
         )
-        self._sweeps = (
-            Sweeps(simulation, cost)
-            if adjoint == "direct"
-            else FixedPointSweeps(simulation, cost, adjoint, limit, frozen_jacobian)
+        self._problem = SimulatedProblem(
+            simulation, cost, Sweeps if adjoint == "direct" else sweeps
         )
-        self._metric = Metric(self._space)
+        self._space = simulation.controls
         self._check_controls_appear()
-        read_bounds(self._space)
+        self._space.bounds()
 
     @property
     def pde(self) -> BasePDE:
@@ -109,15 +103,14 @@ class ReducedFunctional:
     @property
     def counts(self) -> dict[str, int]:
         """The PDE's `counts`, with the numbers of `gradients` and `hessian_actions` through it."""
-        work = self._simulation.stage.counts
-        return self._pde.counts | {name: work[name] for name in ("gradients", "hessian_actions")}
+        return self._problem.work()
 
     @property
     def residual_history(self) -> dict[str, list[float]]:
         """For a fixed-point adjoint: the norms in the latest "state" and "adjoint" iterations."""
-        if not isinstance(self._sweeps, FixedPointSweeps):
+        if not isinstance(sweeps := self._problem.sweeps, FixedPointSweeps):
             raise ProblemError("Only the fixed-point adjoints have a residual history.")
-        return {name: list(norms) for name, norms in self._sweeps.history.items()}
+        return {name: list(norms) for name, norms in sweeps.history.items()}
 
     @interruptible
     def value(self) -> float:
@@ -126,27 +119,27 @@ class ReducedFunctional:
         Raises:
             ConvergenceError: The state solve failed, or the cost is not finite.
         """
-        self._simulation.cache.refresh()
-        return self._sweeps.value()
+        self._problem.refresh()
+        return self._problem.value()
 
     @interruptible
-    def gradient(self) -> dict[Any, Any]:
+    def gradient(self) -> Gradient:
         """The Riesz representative g of the derivative: (g, δq) = Ĵ′(q)·δq in each `inner`."""
-        self._simulation.cache.refresh()
-        return self._space.to_user(self._metric.riesz(self._sweeps.derivative()))
+        self._problem.refresh()
+        return self._space.to_user(self._space.metric.riesz(self._problem.derivative()))
 
     @interruptible
-    def derivative(self, direction: Mapping[Any, Any]) -> float:
+    def derivative(self, direction: Direction) -> float:
         """The number Ĵ′(q)·δq."""
-        self._simulation.cache.refresh()
-        return dot(self.comm, self._space.from_user(direction), self._sweeps.derivative())
+        self._problem.refresh()
+        return dot(self.comm, self._space.from_user(direction), self._problem.derivative())
 
     @interruptible
-    def hessian(self, direction: Mapping[Any, Any]) -> dict[Any, Any]:
+    def hessian(self, direction: Direction) -> Gradient:
         """The Riesz representative of Ĵ″(q)·δq."""
-        self._simulation.cache.refresh()
-        action = self._sweeps.hessian_action(self._space.from_user(direction))
-        return self._space.to_user(self._metric.riesz(action))
+        self._problem.refresh()
+        action = self._problem.hessian_action(self._space.from_user(direction))
+        return self._space.to_user(self._space.metric.riesz(action))
 
     @interruptible
     def adjoint(self) -> dict[fem.Function, fem.Function]:
@@ -154,18 +147,12 @@ class ReducedFunctional:
 
         It vanishes where Dirichlet conditions hold.
         """
-        stage = self._simulation.stage
-        if stage.timeline is not None:
+        if (lagrangian := self._problem.lagrangian()) is None:
             raise ProblemError("Only the adjoint of a steady PDE is available as a Function.")
-        self._simulation.cache.refresh()
-        residual = stage.equations[0].residual
-        values = residual.ties.prolong(np.where(residual.free, -self._sweeps.adjoint(), 0.0))
-        result = {}
-        for state, owned in stage.layout.split(values).items():
-            result[state] = function = fem.Function(state.function_space, name="adjoint")
-            function.x.array[: len(owned)] = owned
-            function.x.scatter_forward()
-        return result
+        self._problem.refresh()
+        values = lagrangian.ties.prolong(np.where(lagrangian.free, -lagrangian.adjoint(), 0.0))
+        parts = self._problem.states.split(values).items()
+        return {state.terminal: state.to_user(owned, "adjoint") for state, owned in parts}
 
     @interruptible
     def steps(self) -> Iterator[float]:
@@ -173,18 +160,32 @@ class ReducedFunctional:
 
         Nothing in the problem may be changed or solved until the loop ends.
         """
-        if self._simulation.stage.timeline is None:
+        if self._problem.timeline is None:
             raise ProblemError("The PDE is steady, and has no steps.")
-        self._simulation.cache.refresh()
-        times = map(self._simulation.time_of, self._simulation.visit())
-        return (time for time in times if time is not None)
+        self._problem.refresh()
+        return (time for time in self._problem.steps() if time is not None)
 
     def _check_controls_appear(self) -> None:
-        used = [w for each in self._simulation.stage.equations for w in each.dependencies]
-        used += [w for each in self._sweeps.cost.sums for w in each.summand.dependencies]
-        for variable in self._space.variables:
-            if self._simulation.cache.track(variable) not in used:
+        used = [w for each in self._problem.sweeps.cost.sums for w in each.summand.dependencies]
+        used += self._problem.simulation.stage.dependencies
+        for variable in self._space.in_forms:
+            if self._problem.cache.track(variable) not in used:
                 raise ProblemError(
-                    f"A control, {label(variable)}, appears nowhere in the residual, the "
+                    f"A control, {variable.label}, appears nowhere in the residual, the "
                     "conditions or the cost. Was a copy of it used, or its float value?"
                 )
+
+
+def problem_of(reduced: ReducedFunctional) -> SymbolicProblem:
+    """What is inside a reduced functional."""
+    return reduced._problem  # noqa: SLF001
+
+
+def simulation_of(reduced: ReducedFunctional) -> Simulation:
+    """What solves for its states."""
+    return reduced._problem.simulation  # noqa: SLF001
+
+
+def goal_problem(pde: BasePDE, goal: Functional) -> SymbolicProblem:
+    """A functional of the solution of a PDE, as a reduced problem with no controls."""
+    return SimulatedProblem(Simulation(stage_of(pde), [], ()), goal)

@@ -8,12 +8,11 @@ from typing import Any
 
 from dolfinx.mesh import EntityMap
 
-from fe_opt.assembly.dependency_cache import TrackedArray, Versions, versions
+from fe_opt.assembly.tracking import TrackedArray, Versions, versions
 from fe_opt.assembly.variables import Layout, Variable
-from fe_opt.controls.variable_space import ControlSpace
+from fe_opt.controls.variable_space import Controllable, VariableSpace
 from fe_opt.parallel import Array
-from fe_opt.pde.base import PDEStage
-from fe_opt.pde.equation_solver import EquationSolver
+from fe_opt.pde.stage import Stage
 from fe_opt.pde.trajectory import Advance, Trajectory
 from fe_opt.reduced.sums import LevelSum
 
@@ -23,7 +22,7 @@ class Snapshot:
     """Controls and states to come back to."""
 
     controls: Array
-    start: Any
+    stage: object
     solved_for: Versions | None
 
 
@@ -42,21 +41,26 @@ class SweepPosition:
 class Simulation:
     """Solves only when an input has changed. Call `cache.refresh` first. Collective."""
 
-    def __init__(self, stage: PDEStage, controls: Any, entity_maps: Sequence[EntityMap]) -> None:
+    def __init__(
+        self,
+        stage: Stage,
+        controls: Controllable | Sequence[Controllable],
+        entity_maps: Sequence[EntityMap],
+    ) -> None:
         self.stage = stage
         stage.cache.refresh()
         self.cache = stage.cache.fork(entity_maps)
-        self.controls = ControlSpace(self.cache, controls, stage)
+        self.controls = VariableSpace(self.cache, controls, stage)
         self.previous = stage.previous.variables if stage.previous else ()
-        self.variables: list[Variable] = [*stage.layout.variables, *self.controls.variables]
+        self.variables: list[Variable] = [*stage.layout.variables, *self.controls.in_forms]
         self.variables += self.previous
-        for block in self.controls.blocks:
-            stage.check_control(block.variable, block.per_step)
+        for variable in self.controls.variables:
+            stage.check_control(variable)
         self.cache.expect_changes(self.variables)
-        self.overwritten = stage.overwritten + self.controls.overwritten
-        self._dependencies: list[TrackedArray] = self.controls.dependencies
-        self._dependencies = self.inputs([w for each in stage.equations for w in each.dependencies])
-        stepped = [block.variable for block in self.controls.blocks if block.per_step]
+        stepped = [variable.in_forms for variable in self.controls.stepwise]
+        self.overwritten = [*map(self.cache.track, [*stage.overwritten, *stepped])]
+        self._dependencies: list[TrackedArray] = [*map(self.cache.track, self.controls.stepwise)]
+        self._dependencies = self.inputs(stage.dependencies)
         self._stepped = Layout(stepped) if stepped else None
         self._solved_for: Versions | None = None
         self.trajectory: Trajectory = stage.trajectory()
@@ -75,7 +79,7 @@ class Simulation:
         self,
         sums: Sequence[LevelSum],
         at_each_time: Callable[[], None] | None = None,
-        progress: SweepPosition | None = None,
+        position: SweepPosition | None = None,
     ) -> None:
         """Make the trajectory and the totals of `sums` current, in at most one pass.
 
@@ -92,16 +96,16 @@ class Simulation:
             return
         for each in stale if self.stage.timeline else ():
             each.summand.compile(0)
-        progress = progress or SweepPosition()
-        totals = progress.totals = progress.totals or [0.0] * len(stale)
+        position = position or SweepPosition()
+        totals = position.totals = position.totals or [0.0] * len(stale)
         nonfinite: dict[LevelSum, int] = {}
-        for progress.level in self.visit():
+        for position.level in self.visit():
             for index, each in enumerate(stale):
-                for _, weight in self.weights(each, progress.level):
+                for _, weight in self.weights(each, position.level):
                     totals[index] += weight * each.summand.value()
                 if not math.isfinite(totals[index]):
-                    nonfinite.setdefault(each, progress.level)
-            if at_each_time and self.time_of(progress.level) is not None:
+                    nonfinite.setdefault(each, position.level)
+            if at_each_time and self.time_of(position.level) is not None:
                 at_each_time()
         for each, total in zip(stale, totals, strict=True):
             each.total, each.versions, each.first_nonfinite_level = (
@@ -138,18 +142,16 @@ class Simulation:
         self.controls.enter(self.stage.step_of(level))
         return self.solve_level(level, before)
 
-    def load(self, level: int, before: Array | None, after: Array) -> EquationSolver:
+    def load(self, level: int, before: Array | None, after: Array) -> None:
         """Give all variables their values at a solved level."""
         self.controls.enter(self.stage.step_of(level))
-        equation = self.stage.enter(level, before)
-        equation.assign(after)
-        return equation
+        self.stage.load(level, before, after)
 
     def weights(self, of: LevelSum, level: int) -> Iterator[tuple[int | None, float]]:
         """The steps and weights of a sum at a loaded level, with each step's controls in place."""
         for step, weight in of.quadrature.weights(level):
             for series in of.series:
-                self.cache.assign({series.field: series.rows[of.quadrature.row(level)]})
+                self.cache.assign(series.row(of.quadrature.row(level)))
             self.controls.enter(step)
             yield step, weight
             self.controls.enter(self.stage.step_of(level))
@@ -179,9 +181,9 @@ class Simulation:
     def restore(self, snapshot: Snapshot) -> None:
         """Go back. A steady state that was solved then need not be solved again."""
         self.controls.write(snapshot.controls)
-        self.stage.restore(snapshot.start)
+        self.stage.restore(snapshot.stage)
         if self.stage.levels == 1 and snapshot.solved_for == self._others():
-            self.trajectory[0], self._final = self.stage.layout.read(), snapshot.start
+            self.trajectory[0], self._final = self.stage.layout.read(), snapshot.stage
             self._solved_for = versions(self._dependencies)
 
     def forget(self) -> None:

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from fe_opt.assembly.dependency_cache import TrackedArray, Versions
+from fe_opt.assembly.tracking import TrackedArray, Versions
+from fe_opt.assembly.variables import StepwiseVariable
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.in_time import SampledData
 from fe_opt.functionals.instantaneous import InstantaneousFunctional
 from fe_opt.parallel import Array
+from fe_opt.pde.stage import Stage
 from fe_opt.pde.timeline import Timeline
 
 
@@ -42,32 +41,26 @@ class AtTimes(TimeQuadrature):
 
 
 class OverTime(TimeQuadrature):
-    """With the scheme's weights: a level ends one substep and starts the next."""
+    """With the stage's own weights. Only per-step controls need those of each step apart."""
 
-    def __init__(self, timeline: Timeline, tells_steps_apart: bool) -> None:
-        self._timeline, self._tells_steps_apart = timeline, tells_steps_apart
-        self._starting = np.append(timeline.old[1:], 0.0)
+    def __init__(self, stage: Stage, tells_steps_apart: bool) -> None:
+        self._stage, self._tells_steps_apart = stage, tells_steps_apart
 
     def weights(self, level: int) -> list[tuple[int | None, float]]:
-        timeline, ending, starting = (
-            self._timeline,
-            self._timeline.new[level],
-            self._starting[level],
-        )
-        if not self._tells_steps_apart:
-            return [(None, ending + starting)] if ending + starting else []
-        pairs = [(timeline.step_of(level), ending), (timeline.step_of(level + 1), starting)]
-        return [(step, weight) for step, weight in pairs if weight]
+        pairs = self._stage.time_weights(level)
+        if self._tells_steps_apart:
+            return pairs
+        return [(None, total)] if (total := sum(weight for _, weight in pairs)) else []
 
 
 class OverSteps(TimeQuadrature):
     """With the length of the substep that a level ends: exact for a mean over that substep."""
 
     def __init__(self, timeline: Timeline) -> None:
-        self._timeline, self._lengths = timeline, timeline.new + timeline.old
+        self._timeline = timeline
 
     def weights(self, level: int) -> list[tuple[int | None, float]]:
-        return [(self._timeline.step_of(level), self._lengths[level])] if level else []
+        return [(self._timeline.step_of(level), self._timeline.durations[level])] if level else []
 
 
 @dataclass(eq=False)
@@ -79,7 +72,7 @@ class LevelSum:
 
     summand: InstantaneousFunctional
     quadrature: TimeQuadrature
-    series: Sequence[SampledData]
+    series: Sequence[StepwiseVariable]
     dependencies: list[TrackedArray]
     total: float = 0.0
     versions: Versions | None = None

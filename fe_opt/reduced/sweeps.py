@@ -7,17 +7,16 @@ With the Lagrangian L = J + Σₙ zₙ·Rₙ(uₙ; uₙ₋₁, q), and Kₙ = �
     second adjoint  the adjoint again, for the sources L″·(δu, δq);   it gives J″·δq
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from fe_opt.assembly.dependency_cache import Versions, name_nonfinite, versions
+from fe_opt.assembly.dependency_cache import name_nonfinite
 from fe_opt.assembly.differentiable import BlockVector, accumulate
-from fe_opt.assembly.variables import label
+from fe_opt.assembly.tracking import Versions, versions
 from fe_opt.errors import ConvergenceError
 from fe_opt.functionals.instantaneous import InstantaneousFunctional, local_product
 from fe_opt.parallel import Array, largest, total
-from fe_opt.pde.equation_solver import EquationSolver
 from fe_opt.reduced.cost import Cost
 from fe_opt.reduced.simulation import Simulation
 
@@ -32,10 +31,9 @@ class Sweeps:
         self._stage, self._controls = simulation.stage, simulation.controls
         self._adjoints = self._stage.trajectory()
         self._derivative: tuple[Versions, Array] | None = None
-        self._inputs = [*self._controls.variables, *simulation.previous]
+        self._inputs = [*self._controls.in_forms, *simulation.previous]
         self._variables = simulation.variables
-        degrees = [each.residual.degree_in(self._variables) for each in self._stage.equations]
-        self._is_affine = max(degrees) <= 1
+        self._is_affine = self._stage.degree_in(self._variables) <= 1
         self._compiled: set[int] = set()
 
     @property
@@ -69,15 +67,13 @@ class Sweeps:
         self.value()
         if self._derivative is None or self._derivative[0] != versions(self.cost.dependencies):
             self._derivative = None
-            adjoint, gradient = (
-                _Adjoint(self.simulation),
-                self.cost.outer.gradient(self.cost.totals()),
-            )
+            adjoint = _Adjoint(self.simulation)
+            gradient = self.cost.outer.gradient(self.cost.totals())
             with self.simulation.sweeping():
                 visits = self.simulation.trajectory.backward(self.simulation.advance)
                 for level, before, after in self._stage.with_progress(visits, "adjoint"):
-                    equation = self.simulation.load(level, before, after)
-                    z = adjoint.step(level, equation, self._cost_gradient(level, gradient))
+                    self.simulation.load(level, before, after)
+                    z = adjoint.step(level, self._cost_gradient(level, gradient))
                     if self._adjoints.keeps_all:
                         self._adjoints[level] = z
             self._stage.counts["gradients"] += 1
@@ -109,7 +105,7 @@ class Sweeps:
             if not outer.is_linear:
                 hessian_action = outer.hessian_action(totals, total(self._controls.comm, changes))
 
-            for level, equation in self._stage.with_progress(tangent.backward(), "second adjoint"):
+            for level in self._stage.with_progress(tangent.backward(), "second adjoint"):
                 sources = self._cost_gradient(level, hessian_action) + [
                     (
                         step,
@@ -123,11 +119,10 @@ class Sweeps:
                     if self._adjoints.keeps_all:
                         z = self._adjoints[level]
                     else:
-                        z = first.step(level, equation, self._cost_gradient(level, gradient))
+                        z = first.step(level, self._cost_gradient(level, gradient))
                     step = self._stage.step_of(level)
-                    along = tangent.at(step)
-                    sources.append((step, equation.residual.hessian_action(z, list(along), along)))
-                second.step(level, equation, sources)
+                    sources.append((step, self._stage.hessian_action(z, tangent.at(step))))
+                second.step(level, sources)
         self._stage.counts["hessian_actions"] += 1
         return self._checked(second.result, "Hessian")
 
@@ -136,18 +131,13 @@ class Sweeps:
         self.derivative()
         return self._adjoints[0]
 
-    def defect_measure(self) -> Callable[[], float]:
-        """Gives z·R at later states, for the present z. It is zero where states are solved."""
-        return lambda: 0.0
-
     def _prepare(self, order: int) -> None:
         """Compile ahead of a time loop. A steady problem compiles what it turns out to need."""
         self.simulation.trajectory.require_backward()
         if self._stage.timeline and order not in self._compiled:
             for each in self.cost.sums:
                 each.summand.compile(order)
-            for equation in self._stage.equations:
-                equation.residual.compile(self._inputs if order == 1 else self._variables, order)
+            self._stage.compile(self._inputs if order == 1 else self._variables, order)
             self._compiled.add(order)
 
     def _terms(
@@ -175,7 +165,7 @@ class Sweeps:
                 # The sweep runs backwards, so the last step is where it began.
                 where = f", first in step {steps[-1] + 1}," if block.per_step else ""
                 raise ConvergenceError(
-                    f"The {name} for {label(block.variable)} holds NaN or infinity{where} although "
+                    f"The {name} for {block.variable.label} holds NaN or infinity{where} although "
                     f"the cost is finite. {_NOT_SMOOTH}"
                 )
         return array
@@ -192,25 +182,22 @@ class _Adjoint:
         self.result = np.zeros(self._controls.size)
         self._carried = np.zeros(self._stage.layout.size)
 
-    def step(self, level: int, equation: EquationSolver, sources: Sources) -> Array:
+    def step(self, level: int, sources: Sources) -> Array:
         """Take in the sources of a loaded level, each with its step, and return the level's z."""
-        layout, previous, residual = self._stage.layout, self._stage.previous, equation.residual
+        layout, previous = self._stage.layout, self._stage.previous
         load = self._carried + sum(layout.join(parts) for _, parts in sources)
         step = self._stage.step_of(level)
         inputs = [*self._controls.parts(self.result, step)]
         inputs += previous.variables if previous and level else ()
-        free_only = not any(map(residual.prescribes_with, inputs))
         try:
-            z = equation.solve_adjoint(-load, free_only=free_only)
+            z = self._stage.solve_adjoint(-load, inputs)
         except ConvergenceError as error:
             cause = f"The adjoint cannot be solved. {error}."
             for state, part in layout.split(load).items():
                 if not np.isfinite(largest(layout.comm, part)):
-                    cause = (
-                        f"The derivative for {label(state)} holds NaN or infinity. {_NOT_SMOOTH}"
-                    )
+                    cause = f"The derivative for {state.label} holds NaN or infinity. {_NOT_SMOOTH}"
             raise ConvergenceError(self._stage.when(level) + cause) from None
-        sources = [*sources, (step, residual.apply_transposed(z, inputs))]
+        sources = [*sources, (step, self._stage.jacobian_transposed_action(z, inputs))]
         for own_step, parts in sources:
             self._controls.add(self.result, own_step, parts)
         if previous:
@@ -240,21 +227,22 @@ class _Tangent:
             self._note(before, after)
             yield level
 
-    def backward(self) -> Iterator[tuple[int, EquationSolver]]:
+    def backward(self) -> Iterator[int]:
         """Load and visit the levels, last to first."""
         for level, before, after in self._trajectory.backward(self._advance):
             self._note(before, after)
             states = self._state(level - 1, before) if level else None, self._state(level, after)
-            yield level, self._simulation.load(level, *states)
+            self._simulation.load(level, *states)
+            yield level
 
     def _advance(self, level: int, before: Array | None) -> Array:
         simulation, is_kept = self._simulation, self._states.keeps_all
         earlier = self._state(level - 1, before) if level else None
         state = self._states[level] if is_kept else simulation.advance(level, earlier)
-        equation = simulation.load(level, earlier, state)
+        simulation.load(level, earlier, state)
         inputs = simulation.controls.parts(self._direction, self._stage.step_of(level))
-        change = equation.solve_tangent(
-            -equation.residual.apply(inputs | self._as_previous(before))
+        change = self._stage.solve_tangent(
+            -self._stage.jacobian_action(inputs | self._as_previous(before))
         )
         return change[None] if is_kept else np.stack([change, state])
 

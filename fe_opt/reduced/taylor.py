@@ -1,20 +1,18 @@
 """Checking derivatives against the values of the cost."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from fe_opt.assembly.scales import ratio
-from fe_opt.assembly.variables import label
-from fe_opt.controls.bounds import read_bounds
+from fe_opt.controls.variable_space import Direction
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.markup import html_table
 from fe_opt.parallel import Array, Flags, anywhere, dot, largest
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.reduced_functional import ReducedFunctional, problem_of
 
 _FIRST_STEP, _STEPS = 0.05, 12
 _RATE_SLACK = 0.15
@@ -51,17 +49,14 @@ class TaylorResult:
     def __str__(self) -> str:
         rates = [f"{name} rate {seen} (expected {order})" for name, seen, order in self._rates()]
         advice = ". Solve the state more accurately, or test where the cost changes more"
-        return f"{self._verdict()}: {', '.join(rates)}{advice * self._is_inconclusive()}"
+        return f"{self._verdict()}: {', '.join(rates)}{advice * _is_inconclusive(self)}"
 
     def _repr_html_(self) -> str:
         return html_table(self._rates(), [self._verdict(), "rate", "expected"])
 
     def _verdict(self) -> str:
-        word = "passed" if self.passed else "inconclusive" if self._is_inconclusive() else "FAILED"
+        word = "passed" if self.passed else "inconclusive" if _is_inconclusive(self) else "FAILED"
         return f"Taylor test {word}" + (f" for {self._subject}" if self._subject else "")
-
-    def _is_inconclusive(self) -> bool:
-        return not self.passed and not _is_refuted(self.gradient_rate, self.hessian_rate)
 
     def _rates(self) -> list[tuple[str, str, int]]:
         return [
@@ -80,7 +75,7 @@ def describe_rate(rate: float) -> str:
 
 @interruptible
 def taylor_test(
-    reduced: ReducedFunctional, direction: Mapping[Any, Any] | None = None, *, seed: int = 0
+    reduced: ReducedFunctional, direction: Direction | None = None, *, seed: int = 0
 ) -> TaylorResult:
     """Test the gradient and the Hessian at the present controls. Collective.
 
@@ -97,9 +92,9 @@ def taylor_test(
         raise ProblemError(
             f"taylor_test takes a ReducedFunctional, not a {type(reduced).__name__}."
         )
-    simulation, space = reduced._simulation, reduced._space
-    simulation.cache.refresh()
-    found = simulation.snapshot()
+    problem = problem_of(reduced)
+    problem.refresh()
+    found, space = problem.snapshot(), problem.controls
     try:
         expansion = _TaylorExpansion(reduced)
         along = expansion.random(seed) if direction is None else space.from_user(direction)
@@ -113,23 +108,24 @@ def taylor_test(
             if effect > 1e-14 * total:
                 results.append(replace(result, _subject=name))
     finally:
-        simulation.restore(found)
+        problem.restore(found)
     # A plain failure says more than an inconclusive test, and one control's more than that of all.
     failed = [result for result in (*results, whole) if not result.passed]
-    return min(failed, key=TaylorResult._is_inconclusive, default=whole)
+    return min(failed, key=_is_inconclusive, default=whole)
 
 
 class _TaylorExpansion:
     """The cost and its derivatives at the present controls."""
 
     def __init__(self, reduced: ReducedFunctional) -> None:
-        self._reduced, self._space, self._comm = reduced, reduced._space, reduced.comm
-        self._value, self._base = reduced.value(), reduced._simulation.snapshot()
-        self._controls, self._bounds = self._base.controls, read_bounds(self._space)
-        derivative = reduced._sweeps.derivative()
+        self._reduced, self._problem, self._comm = reduced, problem_of(reduced), reduced.comm
+        self._space = self._problem.controls
+        self._value, self._base = reduced.value(), self._problem.snapshot()
+        self._controls, self._bounds = self._space.read(), self._space.bounds()
+        derivative = self._problem.derivative()
         # Through the Riesz map too, so that an error in it or in `gradient` shows as well.
         gradient = self._space.from_user(reduced.gradient())
-        self._derivatives = derivative.copy(), reduced._metric.apply(gradient)
+        self._derivatives = derivative.copy(), self._space.metric.apply(gradient)
         sizes = map(self._space.fields.largest, (derivative, self._controls))
         self._groups = self._space.groups(*sizes)
 
@@ -154,9 +150,9 @@ class _TaylorExpansion:
         """A direction's part in each control that has a scale of its own, with a name for it."""
         space, groups = self._space, self._groups
         names = [
-            f"component {index} of " * (block.fields.count > 1) + label(block.variable)
+            f"component {index} of " * (block.variable.fields.count > 1) + block.variable.label
             for block in space.blocks
-            for index in range(block.fields.count)
+            for index in range(block.variable.fields.count)
         ]
         group_of = space.fields.largest(groups.numbers.astype(float))
         for group in np.flatnonzero(groups.largest(direction)):
@@ -173,7 +169,7 @@ class _TaylorExpansion:
         # Steps that are lost in the noise are made longer, as far as bounds and solver allow.
         for stretch in 1e3 ** np.arange(1, 6):
             is_outside = anywhere(self._comm, not self._fits(stretch * direction).all())
-            if not result._is_inconclusive() or is_outside:
+            if not _is_inconclusive(result) or is_outside:
                 break
             try:
                 longer, seen = self._judge(direction, slopes, curvature, stretch)
@@ -183,7 +179,7 @@ class _TaylorExpansion:
             # Long steps leave the range of the expansion, where a low rate proves nothing.
             if longer.passed:
                 return longer, effect
-            if not longer._is_inconclusive():
+            if not _is_inconclusive(longer):
                 break
         return result, effect
 
@@ -231,14 +227,14 @@ class _TaylorExpansion:
     def _curvature(self, direction: Array) -> float:
         space, reduced = self._space, self._reduced
         action = space.from_user(reduced.hessian(space.to_user(direction)))
-        return dot(self._comm, direction, reduced._metric.apply(action))
+        return dot(self._comm, direction, self._space.metric.apply(action))
 
     def _fits(self, direction: Array) -> Flags:
         trial = self._controls + _FIRST_STEP * direction
         return (self._bounds[0] <= trial) & (trial <= self._bounds[1])
 
     def _go_to(self, controls: Array) -> None:
-        self._reduced._simulation.restore(self._base)
+        self._problem.restore(self._base)
         self._space.write(controls)
 
 
@@ -263,6 +259,10 @@ def _rate(remainders: Array, floor: Array) -> float:
         return math.inf
     last, earlier = clear[-1], clear[max(len(clear) - 3, 0)]
     return float(np.log2(remainders[earlier] / remainders[last]) / (last - earlier))
+
+
+def _is_inconclusive(result: TaylorResult) -> bool:
+    return not result.passed and not _is_refuted(result.gradient_rate, result.hessian_rate)
 
 
 def _is_refuted(gradient_rate: float, hessian_rate: float) -> bool:

@@ -8,7 +8,7 @@ from fe_opt.adaptivity.loop import Adaptation, adapt
 from fe_opt.domain.domain import Domain
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.runs.entries import Value, check_entries, is_readable, kind_of
-from fe_opt.runs.outcome import Outcome
+from fe_opt.runs.outcome import Findings, Outcome
 from fe_opt.runs.problem import Problem
 from fe_opt.runs.reference import Reference
 
@@ -101,7 +101,9 @@ class AdaptiveProblem:
         last = found.history[-1]
         recorded["error_estimate"] = last["estimate"]
         recorded |= {name: last[name] for name in ("unknowns", "effectivity") if name in last}
-        return Outcome(found.converged, found.reason, found.result, found.history, counts, recorded)
+        return Outcome(
+            found.converged, found.reason, found.result, found.history, counts, Findings(recorded)
+        )
 
     def measure(self, outcome: Outcome) -> dict[str, Value]:
         """As `Problem.measure`."""

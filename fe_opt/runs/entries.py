@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import Functional, placeholders
+from fe_opt.functionals.functional import Functional, expression_of, placeholders
 from fe_opt.functionals.in_time import TimePlaceholder
 from fe_opt.reduced.evaluate import evaluate
 
@@ -44,7 +44,8 @@ def is_function(entry: Any) -> bool:
 def needs_trajectory(entry: Any) -> bool:
     """Whether it holds an `at_time` or a `time_integral`."""
     return isinstance(entry, Functional) and any(
-        isinstance(placeholder, TimePlaceholder) for placeholder in placeholders(entry._expression)
+        isinstance(placeholder, TimePlaceholder)
+        for placeholder in placeholders(expression_of(entry))
     )
 
 

@@ -12,8 +12,9 @@ from dolfinx import fem
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fe_opt.assembly.dofs import owned_size
 from fe_opt.assembly.scales import FieldPartition
-from fe_opt.assembly.variables import label, owned_size, storage
+from fe_opt.assembly.variables import as_variable
 from fe_opt.files.archive import Archive, Rows
 from fe_opt.functionals.functional import FormPlaceholder, placeholders
 from fe_opt.functionals.in_time import TimePlaceholder
@@ -33,24 +34,23 @@ class Fingerprint:
     """
 
     def __init__(self, stage: TransientStage, reports: Iterable[classes.Expr]) -> None:
-        parts = [*stage.statement, *(part for each in reports for part in _unfolded(each))]
+        parts = [*stage.expressions, *(part for each in reports for part in _unfolded(each))]
         nodes = [node for p in parts for e in expressions(p) for node in unique_pre_traversal(e)]
         terms = Counter(type(node).__name__ for node in nodes if node.ufl_operands)
         terms.update(_measure(i) for p in parts if isinstance(p, ufl.Form) for i in p.integrals())
         literals = [o for n in nodes for o in n.ufl_operands if isinstance(o, classes.RealValue)]
         literals += [part for part in parts if isinstance(part, classes.RealValue)]
-        overwritten = {id(storage(tracked.owner)) for tracked in stage.overwritten}
         data = [
             each
             for each in dict.fromkeys(each for part in parts for each in inputs(part))
             if isinstance(each, fem.Function | fem.Constant)
-            and id(storage(each)) not in overwritten
+            and not any(variable.occurs_in(each) for variable in stage.overwritten)
         ]
         self.facts = {"start": float(stage.timeline.points[0]), "terms": dict(terms)}
-        self._names = {f"datum {index}": label(each) for index, each in enumerate(data)}
+        self._names = {f"datum {index}": as_variable(each).label for index, each in enumerate(data)}
         self.entries = dict(zip(self._names, map(_values, data), strict=True))
         self._names |= {"steps": "`times` or `scheme`", "numbers": "a number in a form or value"}
-        self.entries["steps"] = Rows(None, np.array([stage.timeline.new, stage.timeline.old]))
+        self.entries["steps"] = Rows(None, stage.stepper.coefficients)
         self.entries["numbers"] = Rows(None, np.sort([*map(float, literals)])[None])
         self.facts["sizes"] = [len(data), len(literals)]
         self._comm = stage.layout.comm

@@ -1,37 +1,59 @@
-"""One stage of solving, for each kind of subject. Each notes its result and returns its history."""
+"""One solve, for each kind of subject. Each notes its result and returns its history."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from fe_opt.optimize.constraints.box import Box
+import numpy as np
+
 from fe_opt.optimize.minimize import minimize
+from fe_opt.optimize.result import Result
 from fe_opt.parallel import Array
+from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.steady import PDE
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.reduced_functional import (
+    ReducedFunctional,
+    problem_of,
+)
 from fe_opt.transient.transient_pde import TransientPDE, TransientReport
 
+type SolveResult = SolveReport | TransientReport | Result
 type History = list[dict[str, float]]
 
 
 @dataclass
-class Outcome:
-    """How solving a `Problem` went. With several stages, the last one decides `converged`.
+class Findings:
+    """Quantities that a solve leaves for `measure`.
 
     Attributes:
-        _recorded: Quantities that the solve adds by itself, and those that a procedure returns.
+        recorded: Those that it adds by itself, and those that a procedure returns.
+        along: The values of those that are functionals of the trajectory.
+    """
+
+    recorded: dict[str, Any] = field(default_factory=dict)
+    along: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class Outcome:
+    """How solving a `Problem` went. With several solves, the last one decides `converged`.
+
+    Attributes:
         series: Of a transient problem, arrays with an entry for each time; `time` is the first.
-        _along: The values of the quantities that are functionals of the trajectory.
     """
 
     converged: bool = False
     reason: str = ""
-    result: Any = None
+    result: SolveResult | None = None
     history: History = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)
-    _recorded: dict[str, Any] = field(default_factory=dict)
+    _findings: Findings = field(default_factory=Findings)
     series: dict[str, Array] = field(default_factory=dict)
-    _along: dict[str, float] = field(default_factory=dict)
+
+
+def findings_of(outcome: Outcome) -> Findings:
+    """What is inside an outcome."""
+    return outcome._findings  # noqa: SLF001
 
 
 def solve_steady(pde: PDE, outcome: Outcome, options: Mapping[str, Any]) -> History:
@@ -56,11 +78,12 @@ def solve_optimum(
     """Minimise."""
     if options.get("method") == "kkt":
         # Its first iterate need not solve the PDE, as the initial objective has to.
-        reduced._simulation.cache.refresh()
-        reduced._space.write(Box(reduced._space).clip(reduced._space.read()))
+        problem = problem_of(reduced)
+        problem.refresh()
+        problem.controls.write(np.clip(problem.controls.read(), *problem.controls.bounds()))
         reduced.value()
     result = outcome.result = minimize(reduced, **options)
     outcome.converged, outcome.reason = bool(result.converged), result.reason
-    outcome._recorded["objective"] = result.value
-    outcome._recorded.setdefault("initial_objective", result.history[0]["objective"])
+    findings_of(outcome).recorded["objective"] = result.value
+    findings_of(outcome).recorded.setdefault("initial_objective", result.history[0]["objective"])
     return result.history

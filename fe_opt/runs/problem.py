@@ -28,7 +28,14 @@ from fe_opt.runs.entries import (
     read,
     takes,
 )
-from fe_opt.runs.outcome import History, Outcome, solve_optimum, solve_steady, solve_transient
+from fe_opt.runs.outcome import (
+    History,
+    Outcome,
+    findings_of,
+    solve_optimum,
+    solve_steady,
+    solve_transient,
+)
 from fe_opt.runs.recorder import TIME, Observer, TimeSeriesRecorder
 from fe_opt.runs.reference import Reference
 from fe_opt.runs.subject import pde_of
@@ -145,7 +152,7 @@ class Problem:
             is_saved = checkpoints and not (self.optimises or self.procedure)
             file = checkpoints / "time.zip" if checkpoints and is_saved else None
             with stopping_on_sigterm() if file else contextlib.nullcontext():
-                outcome.series, outcome._along = recorder.follow(at_each_time, file)
+                outcome.series, findings_of(outcome).along = recorder.follow(at_each_time, file)
 
         def solve_once(**overrides: Any) -> Any:
             self._check_options(overrides)
@@ -169,7 +176,7 @@ class Problem:
             solve_once()
         else:
             extra = self.procedure(solve_once)
-            outcome._recorded.update(extra if isinstance(extra, Mapping) else {})
+            findings_of(outcome).recorded.update(extra if isinstance(extra, Mapping) else {})
         if not histories:
             raise ProblemError("The procedure never called the `solve` that it was given.")
         if self._is_transient and self.optimises:
@@ -184,10 +191,10 @@ class Problem:
 
     def measure(self, outcome: Outcome) -> dict[str, Value]:
         """The quantities, as plain numbers and lists, right after `solve`. Collective."""
-        values = dict(outcome._recorded)
+        values = dict(findings_of(outcome).recorded)
         for name, quantity in self.quantities.items():
             if not is_function(quantity):
-                values[name] = outcome._along.get(name, quantity)
+                values[name] = findings_of(outcome).along.get(name, quantity)
             elif takes(quantity, 1):
                 values[name] = quantity(outcome.result)
             else:

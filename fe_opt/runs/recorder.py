@@ -8,19 +8,18 @@ import numpy as np
 from dolfinx import fem
 
 from fe_opt.assembly.dependency_cache import DependencyCache
-from fe_opt.assembly.variables import local_array, storage
-from fe_opt.functionals.functional import Functional
+from fe_opt.assembly.variables import as_variable
+from fe_opt.functionals.functional import Functional, expression_of
 from fe_opt.functionals.instantaneous import InstantaneousFunctional
 from fe_opt.interrupts import check_signals
 from fe_opt.parallel import Array
-from fe_opt.reduced.cost import as_cost
+from fe_opt.pde.base import stage_of
 from fe_opt.reduced.evaluate import evaluate_along
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.reduced_functional import ReducedFunctional, problem_of
 from fe_opt.reduced.simulation import SweepPosition
 from fe_opt.runs.subject import Subject, named_variables, pde_of, per_step_controls
 from fe_opt.runs.time_checkpoint import TimeCheckpoint
 from fe_opt.stopping import calling_user
-from fe_opt.symbolic.structure import inputs
 from fe_opt.transient.stage import TransientStage
 
 TIME = "time"
@@ -38,17 +37,18 @@ class TimeSeriesRecorder:
         self, subject: Subject, series: Mapping[str, Any], functionals: Mapping[str, Functional]
     ) -> None:
         self._subject, self._functionals = subject, functionals
-        timeline = pde_of(subject)._stage.timeline
+        timeline = stage_of(pde_of(subject)).timeline
         assert timeline is not None
         self._timeline = timeline
-        self._cache = _driver(subject).cache.fork()
+        problem = problem_of(subject) if isinstance(subject, ReducedFunctional) else None
+        self._cache = (problem or stage_of(pde_of(subject))).cache.fork()
         self._cache.refresh()
         self._series = {**series, **_unlisted_controls(subject, series)}
         self._readers = {name: _reader(self._cache, s) for name, s in self._series.items()}
-        if isinstance(subject, ReducedFunctional):
-            with subject._simulation.cache.scope():
+        if problem:
+            with problem.scope():
                 for functional in functionals.values():
-                    as_cost(subject._simulation, functional)
+                    problem.with_cost(functional)
 
     def follow(
         self, observe: Observer | None, checkpoint: Path | None = None
@@ -57,34 +57,32 @@ class TimeSeriesRecorder:
 
         A forward run can keep a `checkpoint`, and goes on from it if it exists.
         """
-        stage, series = pde_of(self._subject)._stage, {TIME: self._timeline.points.copy()}
+        stage, series = stage_of(pde_of(self._subject)), {TIME: self._timeline.points.copy()}
         for name, entry in self._series.items():
             series[name] = np.zeros((len(series[TIME]), *getattr(entry, "ufl_shape", ())))
         self._cache.refresh()
         file = None
         if checkpoint and isinstance(stage, TransientStage):
             entries = [*self._series.values(), *self._functionals.values()]
-            reports = [
-                e if isinstance(e, fem.Constant) else Functional(e)._expression for e in entries
-            ]
+            reports = [e if isinstance(e, fem.Constant) else expression_of(e) for e in entries]
             file = TimeCheckpoint(checkpoint, stage, series, reports)
-        progress = file.resume() if file else SweepPosition()
+        position = file.resume() if file else SweepPosition()
 
         def note() -> None:
-            index = progress.level // self._timeline.substeps
+            index = position.level // self._timeline.substeps
             for name, read in self._readers.items():
                 series[name][index] = read()
             if observe:
                 with calling_user(stage.layout.comm):
                     observe({name: values[index].tolist() for name, values in series.items()})
             if file:
-                file.note(progress.level, progress.totals)
+                file.note(position.level, position.totals)
             check_signals(stage.layout.comm)
 
         functionals = [*self._functionals.values()]
         try:
             values = evaluate_along(
-                functionals, self._subject, at_each_time=note, progress=progress
+                functionals, self._subject, at_each_time=note, position=position
             )
         except (KeyboardInterrupt, SystemExit):
             if file:
@@ -92,19 +90,17 @@ class TimeSeriesRecorder:
             raise
         # All that is read afterwards belongs to the final time.
         for variable, control in per_step_controls(self._subject).items():
-            local_array(variable)[:] = control.values[-1].ravel()
+            as_variable(variable).values[...] = control.values[-1]
         return series, dict(zip(self._functionals, values, strict=True))
 
 
 def changes_in_time(subject: Subject, expression: Any) -> bool:
     """Whether it holds a transient state, the time or a per-step control."""
-    overwritten = {id(storage(tracked.owner)) for tracked in _driver(subject).overwritten}
-    return any(id(storage(variable)) in overwritten for variable in inputs(expression))
-
-
-def _driver(subject: Subject) -> Any:
-    """What gives the variables their values at each time."""
-    return subject._simulation if isinstance(subject, ReducedFunctional) else subject._stage
+    changing = [
+        *stage_of(pde_of(subject)).overwritten,
+        *map(as_variable, per_step_controls(subject)),
+    ]
+    return any(variable.occurs_in(expression) for variable in changing)
 
 
 def _unlisted_controls(subject: Subject, series: Mapping[str, Any]) -> dict[str, fem.Constant]:
@@ -122,6 +118,6 @@ def _unlisted_controls(subject: Subject, series: Mapping[str, Any]) -> dict[str,
 def _reader(cache: DependencyCache, entry: Any) -> Callable[[], Any]:
     if isinstance(entry, fem.Constant):
         return lambda: entry.value
-    summand = InstantaneousFunctional(cache, Functional(entry)._expression)
-    summand.compile(0)
-    return summand.value
+    instantaneous = InstantaneousFunctional(cache, expression_of(entry))
+    instantaneous.compile(0)
+    return instantaneous.value

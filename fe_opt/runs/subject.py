@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from fe_opt.assembly.variables import count_values
-from fe_opt.controls.control import Control
+from fe_opt.assembly.variables import as_variable
+from fe_opt.controls.control import Control, options_of
 from fe_opt.parallel import largest
 from fe_opt.pde.base import BasePDE
 from fe_opt.reduced.reduced_functional import ReducedFunctional
@@ -29,12 +29,12 @@ def pde_of(subject: Subject) -> BasePDE:
 
 def per_step_controls(subject: Subject) -> dict[Any, Control]:
     """The controls that have a value for each time step, by their variables."""
-    return {each.variable: each for each in _controls(subject) if each._per_step}
+    return {each.variable: each for each in _controls(subject) if options_of(each).per_step}
 
 
 def count_unknowns(subject: Subject) -> int:
     """The degrees of freedom of the states and controls, on all ranks, at one time."""
-    controls = sum(count_values(each.variable) for each in _controls(subject))
+    controls = sum(as_variable(each.variable).count() for each in _controls(subject))
     return pde_of(subject).unknowns + controls
 
 

@@ -122,7 +122,7 @@ class FallbackSolver:
             return self._accurate(b, transposed)
         if self._ksp is None:
             self._create()
-        self._factorise()
+        self.factorise()
         if not self._is_proven and self.is_direct:
             self._prove_factors()
         x = self._accurate(b, transposed)
@@ -159,7 +159,7 @@ class FallbackSolver:
         sizes = self._fields.spread(self._scaling.columns)
         known = sizes * np.random.default_rng(self._comm.rank).uniform(1, 2, len(sizes))
         image = self._matrix.apply(known)
-        x = self._run(image, False)
+        x = self.run_ksp(image, False)
         error = largest(self._comm, (x - known) / sizes)
         if error > 1e-8:
             # Poor pivots cost the factors digits, which further solves regain.
@@ -185,7 +185,7 @@ class FallbackSolver:
     def _accurate(self, b: Array, transposed: bool) -> Array:
         """A solution that meets each equation, also those that are small beside the others."""
         assert self._ksp is not None
-        x = self._run(b, transposed)
+        x = self.run_ksp(b, transposed)
         if self.is_direct:
             is_checked = self._is_fresh or self._refines or self._is_uneven(x, transposed)
             goal, allowed = self._goal, _ACCURATE
@@ -216,7 +216,7 @@ class FallbackSolver:
         return iterative_refinement.refined(
             x,
             lambda x: b - self._matrix.apply(x, transposed),
-            lambda defect: self._shifted(self._run, defect, transposed),
+            lambda defect: self._shifted(self.run_ksp, defect, transposed),
             self._scaling,
             goal,
             transposed,
@@ -231,7 +231,8 @@ class FallbackSolver:
         self._x, self._b = self._matrix.mat.createVecs()
         self._ksp = ksp
 
-    def _factorise(self) -> None:
+    def factorise(self) -> None:
+        """Set the KSP up, as `solve` does when it has to."""
         assert self._ksp is not None
         self._config.counts["factorizations"] += 1
         self._ksp.setOperators(self._matrix.mat)  # Or PETSc would put it off until the solve.
@@ -246,7 +247,8 @@ class FallbackSolver:
         finally:
             self._matrix.raise_failure()
 
-    def _run(self, b: Array, transposed: bool) -> Array:
+    def run_ksp(self, b: Array, transposed: bool) -> Array:
+        """One solve, with none of the checks of `solve`."""
         ksp, counts, matrix = self._ksp, self._config.counts, self._matrix
         assert ksp is not None
         solve = ksp.solveTranspose if transposed else ksp.solve

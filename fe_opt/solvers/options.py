@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from fe_opt.errors import ProblemError
 
-type Options = Mapping[str, Any]
+type Options = Mapping[str, object]
 
 _serial_numbers = itertools.count()
 

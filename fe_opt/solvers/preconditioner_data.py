@@ -4,8 +4,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fe_opt.assembly.dofs import cell_dofs, owned_size
 from fe_opt.assembly.sparse import first_index
-from fe_opt.assembly.variables import Layout, cell_dofs, owned_size
+from fe_opt.assembly.variables import Layout
 from fe_opt.domain.entities import everywhere
 from fe_opt.parallel import Array, Indices
 from fe_opt.solvers.scaled_matrix import ScaledMatrix

@@ -6,8 +6,9 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
-from fe_opt.assembly.dependency_cache import DependencyCache, versions
-from fe_opt.assembly.variables import Variable, local_array, storage
+from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.tracking import versions
+from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.rates import Rates
@@ -29,10 +30,13 @@ class RateData:
         overwritten: Collection[Variable],
         has_changed: fem.Constant,
     ) -> None:
-        known = {id(storage(variable)) for variable in overwritten}
         held = dict.fromkeys(each for operand in rates.values() for each in inputs(operand))
-        self._copies = {each: _copy(each) for each in held if id(storage(each)) not in known}
-        self.earlier = {g: ufl.conditional(has_changed > 0, c, g) for g, c in self._copies.items()}
+        data = [as_variable(g) for g in held if not any(v.occurs_in(g) for v in overwritten)]
+        self._copies = {datum: as_variable(_copy(datum.terminal)) for datum in data}
+        self.earlier = {
+            g.terminal: ufl.conditional(has_changed > 0, copy.terminal, g.terminal)
+            for g, copy in self._copies.items()
+        }
         self._cache, self._dependencies = cache, [*map(cache.track, self._copies)]
         positions = [x for e in rates.values() for x in find(e, classes.SpatialCoordinate)]
         meshes = sorted({mesh for x in positions for mesh in domains(x)}, key=ufl.Mesh.ufl_id)
@@ -40,7 +44,7 @@ class RateData:
 
     def note(self) -> None:
         """Keep the present values, before the user gets control."""
-        self._values = [local_array(each).copy() for each in self._copies]
+        self._values = [each.values.copy() for each in self._copies]
         self._versions = versions(self._dependencies), versions(self._meshes)
 
     def have_changed(self) -> bool:
@@ -53,7 +57,7 @@ class RateData:
         if versions(self._dependencies) == self._versions[0]:
             return False
         for copy, values in zip(self._copies.values(), self._values, strict=True):
-            local_array(copy)[:] = values
+            copy.values[...] = values
         self._cache.refresh()
         return True
 

@@ -1,192 +1,197 @@
-"""A transient problem as a stage: the initial condition, then one equation for all substeps."""
+"""A transient PDE as a stage: the initial condition, then one equation for all substeps."""
 
-import functools
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
-from fe_opt.assembly.dependency_cache import TrackedArray
-from fe_opt.assembly.variables import Layout, Variable, label, resolve_views, storage
+from fe_opt.assembly.variables import Layout, StepwiseVariable, Variable, as_variable, without_views
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
-from fe_opt.conditions.interpolant import as_expression
-from fe_opt.errors import ConvergenceError, ProblemError
+from fe_opt.conditions.interpolant import Expression, as_expression
+from fe_opt.errors import ConvergenceError, ProblemError, unknown
 from fe_opt.parallel import Array
-from fe_opt.pde.base import PDEStage
 from fe_opt.pde.block_triangular import solver_for
 from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
+from fe_opt.pde.monolithic import MonolithicSolver
 from fe_opt.pde.statement import residual_blocks, sorted_by_test
 from fe_opt.pde.timeline import Timeline
 from fe_opt.pde.trajectory import Trajectory
+from fe_opt.pde.variational import Statement, VariationalStage
 from fe_opt.symbolic.quadrature import fix_quadrature
 from fe_opt.symbolic.rates import Rates, name_rates
-from fe_opt.symbolic.structure import Symbolic, inputs
-from fe_opt.symbolic.theta_step import StepWeights, old_values, theta_step
+from fe_opt.symbolic.schemes import SCHEMES
 from fe_opt.transient.rate_data import RateData
+from fe_opt.transient.stepper import TimeStepper
 from fe_opt.transient.storage import trajectory_maker
+from fe_opt.transient.theta import ThetaStepper
+
+#: The stepper for each name that `scheme` takes.
+STEPPERS: dict[str, type[TimeStepper]] = dict.fromkeys(SCHEMES, ThetaStepper)
 
 
-class TransientStage(PDEStage):
-    """Built by calling `set_times`, `set_initial` and `set_step`, in that order.
+class TransientStage(VariationalStage):
+    """The arguments are those of `TransientPDE`.
 
     Attributes:
-        statement: The user's initial values, forms and boundary values.
+        expressions: The user's initial values, forms and boundary values.
     """
 
     timeline: Timeline
-    time: fem.Constant
+    time: Variable
     previous: Layout
 
-    def set_times(self, timeline: Timeline, time: fem.Constant | None, store: Any) -> None:
-        """Fix the levels, the Constant that tells their time, and how they are stored."""
-        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
-            raise ProblemError(f"`time` is the scalar Constant that the forms use, not {time!r}.")
-        if len(set(self.layout.comm.allgather(timeline.points.tobytes()))) > 1:
-            raise ProblemError("`times` differ between ranks.")
-        self.timeline, self.levels = timeline, len(timeline.times)
+    def __init__(
+        self,
+        given: Statement,
+        times: ArrayLike,
+        time: fem.Constant | None,
+        scheme: str,
+        store: str | int,
+        initial: Expression | Sequence[Expression],
+        project_initial: bool,
+    ) -> None:
+        super().__init__(given)
+        self._choose_stepper(times, time, scheme)
         self._new_trajectory = trajectory_maker(store, self.levels, self.layout.comm)
-        self.previous = Layout(
-            [fem.Function(space, name="old state") for space in self.layout.spaces]
-        )
-        mesh = self.layout.spaces[0].mesh
-        self.time = fem.Constant(mesh, 0.0) if time is None else time
-        # The old time; k, θ, θk and (1−θ)k; and whether data inside Dt have changed.
-        self._clocks = [fem.Constant(mesh, 0.0) for _ in range(6)]
+        self._has_new_data = as_variable(fem.Constant(self.layout.spaces[0].mesh, 0.0))
+        self._scalars = [self.time, *self.stepper.parameters, self._has_new_data]
+        self.overwritten = [*self.layout.variables, *self.previous.variables, *self._scalars]
+        self._initial = _initial_values(self.states, initial)
+        self.solvers += [self._initial_solver(project_initial), self._step_solver()]
+        self.cache.expect_changes(self.overwritten[:-1])
+        self.cache.track(self._has_new_data)
 
-    def set_initial(self, initial: Any, project: bool) -> None:
-        """Make level 0 the interpolant or the L² projection of the user's values."""
-        states, spaces = self.layout.variables, self.layout.spaces
-        if len(states) == 1:
-            is_wrapped = (
-                isinstance(initial, list) and len(initial) == 1 and not spaces[0].value_shape
-            )
-            initial = initial if is_wrapped else [initial]
-        elif isinstance(initial, int | float):
-            initial = [initial] * len(states)
-        if not isinstance(initial, list | tuple) or len(initial) != len(states):
-            raise ProblemError(f"`initial` must list a value for each of the {len(states)} states.")
-        values = [
-            as_expression(s, v, "An initial value") for s, v in zip(spaces, initial, strict=True)
-        ]
-        self.statement: list[Symbolic] = [*values]
-        self._initial_inputs = [storage(v) for value in values for v in inputs(value)]
-        if any(storage(state) is held for state in states for held in self._initial_inputs):
-            raise ProblemError(
-                "An initial value holds the state, which solving overwrites. Give a copy: u.copy()."
-            )
-        if project:
-            forms = [
-                ufl.inner(u - value, ufl.TestFunction(space)) * ufl.dx(domain=space.mesh)
-                for u, value, space in zip(states, values, spaces, strict=True)
-            ]
-            residual = self.residual(forms, [])
-        else:
-            blocks = enumerate(zip(spaces, values, strict=True))
-            residual = self.residual(
-                [], [DofConstraint(i, s, v, whole_space(s)) for i, (s, v) in blocks]
-            )
-        # A mass matrix is not the state operator: it takes neither its options nor its counts.
-        self.equations.append(
-            EquationSolver(residual, SolverOptions(counts=Counter(), is_private=True))
-        )
+    def solve(self, level: int, before: Array | None, has_new_data: bool = False) -> Array:
+        solver = self._enter(level, before, has_new_data)
+        if before is not None and not solver.residual.is_linear:
+            solver.assign(before)
+        try:
+            solver.solve()
+        except ConvergenceError as error:
+            advice = " Shorter steps may help." if level else ""
+            if level and self.stepper.is_explicit:
+                advice = " An explicit scheme blows up unless its steps are very short."
+            raise ConvergenceError(f"{self.when(level)}{error}{advice}") from None
+        return self.layout.read()
 
-    def set_step(self, forms: Sequence[ufl.Form], bcs: Any) -> None:
-        """Discretise the user's residual."""
-        states, timeline, self.forms = self.layout.variables, self.timeline, forms
-        named, rates = self._named(forms)
-        self._rate_inputs = [storage(v) for operand in rates.values() for v in inputs(operand)]
-        blocks = [fix_quadrature(form) for form in residual_blocks(named, states, rates.values())]
-        old_time, length, theta, new, old, has_changed = self._clocks
-        self._weights = StepWeights(
-            length, theta, new if timeline.new.any() else None, old if timeline.old.any() else None
-        )
-        self._earlier = dict(zip(states, self.previous.variables, strict=True))
-        self._earlier[self.time] = old_time
-        self._old = old_values(blocks, rates, states, self._earlier)
-        self.rate_data = RateData(self.cache, rates, self._earlier, has_changed)
-        self._earlier |= self.rate_data.earlier
-        step = theta_step(blocks, rates, self._earlier, self._old, self._weights)
-        dof_constraints = self.dof_constraints(bcs)
-        self.statement += [*forms, *(each.value for each in dof_constraints)]
-        residual = self.residual(step, dof_constraints)
-        # A linear operator may take turns between two values within a step.
-        kept = 2 if timeline.substeps > 1 and residual.is_linear else 1
-        self.equations.append(
-            solver_for(residual, replace(self.options, solves=10 * self.levels), kept)
-        )
-        self._overwritten = [*states, *self.previous.variables, self.time, *self._clocks]
-        self.cache.expect_changes(self._overwritten[:-1])
-        for variable in self._overwritten:
-            self.cache.track(variable)
-        self._is_explicit = bool((timeline.new < timeline.old)[1 :: timeline.substeps].any())
+    def load(self, level: int, before: Array | None, after: Array) -> None:
+        self._enter(level, before).assign(after)
 
-    def discretised(self, forms: Sequence[ufl.Form], block: int) -> tuple[ufl.Form, Any]:
-        named, rates = self._named(forms)
-        form, length = sorted_by_test(named, self.layout.variables)[block], self._weights.length
-        if form.empty():
-            return form, length
-        arguments = [fix_quadrature(form)], rates, self._earlier, self._old, self._weights
-        return theta_step(*arguments, is_impulse=True)[0], length
+    def snapshot(self) -> Any:
+        scalars = [float(each.values) for each in self._scalars]
+        return super().snapshot(), self.previous.read(), scalars
 
-    def _named(self, forms: Sequence[ufl.Form]) -> tuple[list[ufl.Form], Rates]:
-        named, rates = name_rates(forms, self.layout.spaces[0].ufl_domain())
-        states = self.layout.variables
-        return named, {r: functools.reduce(resolve_views, states, e) for r, e in rates.items()}
+    def restore(self, snapshot: Any) -> None:
+        super().restore(snapshot[0])
+        self.cache.assign(self.previous.split(snapshot[1]))
+        for scalar, value in zip(self._scalars, snapshot[2], strict=True):
+            self.cache.set_constant(scalar, value)
 
-    @property
-    def overwritten(self) -> list[TrackedArray]:
-        return [self.cache.track(variable) for variable in self._overwritten]
+    def check_control(self, variable: Variable) -> None:
+        super().check_control(variable)
+        if variable.in_forms.storage is self.time.storage:
+            raise ProblemError("The time cannot be a control.")
+        for place, held in (("Dt", self._rates.values()), ("an initial value", self._initial)):
+            if isinstance(variable, StepwiseVariable) and any(map(variable.occurs_in, held)):
+                raise ProblemError(
+                    f"A per-step control has no value between steps, so it cannot be in {place}; "
+                    f"but {variable.label} is."
+                )
 
     def trajectory(self) -> Trajectory:
         return self._new_trajectory()
 
-    def check_control(self, variable: Variable, per_step: bool) -> None:
-        super().check_control(variable, per_step)
-        if storage(variable) is storage(self.time):
-            raise ProblemError("The time cannot be a control.")
-        for place, held in (("Dt", self._rate_inputs), ("an initial value", self._initial_inputs)):
-            if per_step and any(storage(variable) is each for each in held):
-                raise ProblemError(
-                    f"A per-step control has no value between steps, so it cannot be in {place}; "
-                    f"but {label(variable)} is."
-                )
+    def time_weights(self, level: int) -> list[tuple[int | None, float]]:
+        return self.stepper.time_weights(level)
 
-    def enter(self, level: int, before: Array | None, has_new_data: bool = False) -> EquationSolver:
-        timeline, cache = self.timeline, self.cache
-        cache.set_constant(self.time, timeline.times[level])
-        if before is None:
-            cache.set_constant(self._weights.length, 0.0)
-            return self.equations[0]
-        new, old = timeline.new[level], timeline.old[level]
-        values = (timeline.times[level - 1], new + old, new / (new + old), new, old, has_new_data)
-        for clock, value in zip(self._clocks, values, strict=True):
-            cache.set_constant(clock, value)
-        cache.assign(self.previous.split(before))
-        return self.equations[1]
+    def impulse(
+        self, forms: Sequence[ufl.Form], block: int
+    ) -> tuple[ufl.Form, fem.Constant | None]:
+        named, rates = self._with_named_rates(forms)
+        form = sorted_by_test(named, self.states.variables)[block]
+        return (form, None) if form.empty() else self.stepper.impulse(fix_quadrature(form), rates)
 
-    def solve(self, level: int, before: Array | None, has_new_data: bool = False) -> Array:
-        equation = self.enter(level, before, has_new_data)
-        if before is not None and not equation.residual.is_linear:
-            equation.assign(before)
-        try:
-            equation.solve()
-        except ConvergenceError as error:
-            advice = " Shorter steps may help." if level else ""
-            if level and self._is_explicit:
-                advice = " An explicit scheme blows up unless its steps are very short."
-            raise ConvergenceError(f"{self.timeline.describe(level)}: {error}{advice}") from None
-        return self.layout.read()
+    def _choose_stepper(self, times: ArrayLike, time: fem.Constant | None, scheme: str) -> None:
+        if not isinstance(scheme, str) or scheme not in STEPPERS:
+            raise ProblemError(unknown("scheme", scheme, STEPPERS))
+        self.timeline = timeline = Timeline(times)
+        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+            raise ProblemError(f"`time` is the scalar Constant that the forms use, not {time!r}.")
+        if len(set(self.states.comm.allgather(timeline.points.tobytes()))) > 1:
+            raise ProblemError("`times` differ between ranks.")
+        mesh = self.states.spaces[0].mesh
+        self.time = as_variable(fem.Constant(mesh, 0.0) if time is None else time)
+        self.stepper = STEPPERS[scheme](scheme, timeline, self.states, self.time, self.cache)
+        self.layout, self.previous = self.stepper.unknowns, self.stepper.previous
+        self.levels = len(timeline.times)
 
-    def snapshot(self) -> Any:
-        clocks = [float(clock) for clock in (self.time, *self._clocks)]
-        return super().snapshot(), self.previous.read(), clocks
+    def _initial_solver(self, is_projected: bool) -> EquationSolver:
+        """Level 0 is the interpolant or the L² projection of the initial values."""
+        pairs = [
+            *zip(self.layout.variables, self.stepper.initial_values(self._initial), strict=True)
+        ]
+        if is_projected:
+            forms = [
+                ufl.inner(u.terminal - value, ufl.TestFunction(u.space))
+                * ufl.dx(domain=u.space.mesh)
+                for u, value in pairs
+            ]
+            residual = self._residual_of(forms, [])
+        else:
+            given = [
+                DofConstraint(i, u.space, g, whole_space(u.space)) for i, (u, g) in enumerate(pairs)
+            ]
+            residual = self._residual_of([], given)
+        # A mass matrix is not the state operator: it takes neither its options nor its counts.
+        return MonolithicSolver(residual, SolverOptions(is_private=True))
 
-    def restore(self, memory: Any) -> None:
-        super().restore(memory[0])
-        self.cache.assign(self.previous.split(memory[1]))
-        for clock, value in zip((self.time, *self._clocks), memory[2], strict=True):
-            self.cache.set_constant(clock, value)
+    def _step_solver(self) -> EquationSolver:
+        states, (named, self._rates) = self.states.variables, self._with_named_rates(self.forms)
+        blocks = [fix_quadrature(f) for f in residual_blocks(named, states, self._rates.values())]
+        self.rate_data = RateData(
+            self.cache, self._rates, [*states, self.time], self._has_new_data.terminal
+        )
+        forms = self.stepper.residual(blocks, self._rates, self.rate_data.earlier)
+        constraints = self._dof_constraints()
+        self.expressions = [*self._initial, *self.forms, *(each.value for each in constraints)]
+        residual = self._residual_of(forms, constraints)
+        # A linear operator may take turns between two values within a step.
+        kept = 2 if self.timeline.substeps > 1 and residual.is_linear else 1
+        return solver_for(residual, replace(self.options, solves=10 * self.levels), kept)
+
+    def _with_named_rates(self, forms: Sequence[ufl.Form]) -> tuple[list[ufl.Form], Rates]:
+        named, rates = name_rates(forms, self.states.spaces[0].ufl_domain())
+        return named, {r: without_views(e, self.states.variables) for r, e in rates.items()}
+
+    def _enter(
+        self, level: int, before: Array | None, has_new_data: bool = False
+    ) -> EquationSolver:
+        self.cache.set_constant(self.time, self.timeline.times[level])
+        self.stepper.enter(level)
+        if before is not None:
+            self.cache.set_constant(self._has_new_data, has_new_data)
+            self.cache.assign(self.previous.split(before))
+        self._loaded = int(before is not None)
+        return self.solvers[self._loaded]
+
+
+def _initial_values(states: Layout, initial: Any) -> list[Expr]:
+    spaces = states.spaces
+    if len(spaces) == 1:
+        is_wrapped = isinstance(initial, list) and len(initial) == 1 and not spaces[0].value_shape
+        initial = initial if is_wrapped else [initial]
+    elif isinstance(initial, int | float):
+        initial = [initial] * len(spaces)
+    if not isinstance(initial, list | tuple) or len(initial) != len(spaces):
+        raise ProblemError(f"`initial` must list a value for each of the {len(spaces)} states.")
+    values = [as_expression(s, v, "An initial value") for s, v in zip(spaces, initial, strict=True)]
+    if any(state.occurs_in(value) for state in states.variables for value in values):
+        raise ProblemError(
+            "An initial value holds the state, which solving overwrites. Give a copy: u.copy()."
+        )
+    return values

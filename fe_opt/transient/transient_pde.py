@@ -1,21 +1,21 @@
 """Time-dependent PDEs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import ArrayLike
 
-from fe_opt.conditions.condition import Condition
+from fe_opt.conditions.interpolant import Expression
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array
 from fe_opt.pde.base import BasePDE
 from fe_opt.pde.equation_solver import SolverOptions
-from fe_opt.pde.statement import listed_forms
-from fe_opt.pde.timeline import Timeline
+from fe_opt.pde.nullspace import Mode
+from fe_opt.pde.variational import CompilerOptions, Conditions, Forms, Statement
+from fe_opt.solvers.options import Options
 from fe_opt.transient.stage import TransientStage
 
 
@@ -27,7 +27,7 @@ class TransientReport:
     iterations: int
 
 
-class TransientPDE(BasePDE):
+class TransientPDE(BasePDE[TransientStage]):
     """The problem F(u, ∂ₜu, t; v) = 0, stepped through `times`. Every call is collective.
 
     Equations with no time derivative, terms marked `implicit`, and Dirichlet conditions are taken
@@ -52,36 +52,32 @@ class TransientPDE(BasePDE):
         ProblemError: The statement is faulty.
     """
 
-    _stage: TransientStage
-
     @interruptible
     def __init__(
         self,
-        F: ufl.Form | Sequence[ufl.Form],
+        F: Forms,
         u: fem.Function | Sequence[fem.Function],
-        bcs: Sequence[Condition | fem.DirichletBC] = (),
+        bcs: Conditions = (),
         *,
         times: ArrayLike,
-        initial: Any,
+        initial: Expression | Sequence[Expression],
         time: fem.Constant | None = None,
         scheme: str = "backward-euler",
         store: Literal["memory", "disk", "recent"] | int = "memory",
         project_initial: bool = False,
-        petsc_options: Mapping[str, Any] | None = None,
-        adjoint_petsc_options: Mapping[str, Any] | None = None,
-        nullspace: Any = None,
+        petsc_options: Options | None = None,
+        adjoint_petsc_options: Options | None = None,
+        nullspace: Mode | Sequence[Mode] | None = None,
         jacobian: Literal["assembled", "matrix-free", "finite-difference"] = "assembled",
         entity_maps: Sequence[EntityMap] | None = None,
-        form_compiler_options: Mapping[str, Any] | None = None,
-        jit_options: Mapping[str, Any] | None = None,
+        form_compiler_options: CompilerOptions | None = None,
+        jit_options: CompilerOptions | None = None,
     ) -> None:
-        self._stage = stage = TransientStage(u, entity_maps, form_compiler_options, jit_options)
-        stage.options = SolverOptions(
-            petsc_options, adjoint_petsc_options, nullspace, jacobian, stage.counts
+        options = SolverOptions(petsc_options, adjoint_petsc_options, nullspace, jacobian)
+        given = Statement(F, u, bcs, options, entity_maps, form_compiler_options, jit_options)
+        super().__init__(
+            TransientStage(given, times, time, scheme, store, initial, project_initial)
         )
-        stage.set_times(Timeline(times, scheme), time, store)
-        stage.set_initial(initial, project_initial)
-        stage.set_step(listed_forms(F, self.states), bcs)
 
     @property
     def times(self) -> Array:

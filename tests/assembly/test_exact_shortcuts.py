@@ -12,13 +12,14 @@ import fe_opt as fo
 from fe_opt import shortcuts
 from fe_opt.assembly.assembled import AssembledScalar, AssembledVector, prepare
 from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.variables import as_variable
 
 FAR = 3e6
 
 
 def prepared(form, *varying):
     cache = DependencyCache(WORLD, jit_options=JIT)
-    cache.expect_changes(varying)
+    cache.expect_changes(map(as_variable, varying))
     return cache, prepare(cache, form)
 
 

@@ -8,9 +8,12 @@ import ufl
 from cases import scalar_problem
 from dolfinx import fem
 
-from fe_opt.assembly import assembled, cached_assembly, cell_kernel, dependency_cache
+from fe_opt.assembly import assembled, cached_assembly, cell_kernel, dependency_cache, tracking
 
-FILES = {module.__file__ for module in (assembled, cached_assembly, cell_kernel, dependency_cache)}
+FILES = {
+    module.__file__
+    for module in (assembled, cached_assembly, cell_kernel, dependency_cache, tracking)
+}
 
 
 def is_interrupted(action, lines):

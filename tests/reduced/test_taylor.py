@@ -8,6 +8,7 @@ from dolfinx import fem
 
 import fe_opt as fo
 from fe_opt.parallel import dot
+from fe_opt.reduced.reduced_functional import problem_of
 from fe_opt.reduced.sweeps import Sweeps
 
 
@@ -44,7 +45,7 @@ def test_a_quadratic_passes_on_round_off():
 def test_an_error_orthogonal_to_the_gradient_fails(cubic, seed, monkeypatch):
     reduced = tracking(8, cubic=cubic).reduced
     assert fo.taylor_test(reduced, seed=seed).passed
-    right = reduced._sweeps.derivative()
+    right = problem_of(reduced).derivative()
     error = np.random.default_rng(reduced.comm.rank).normal(size=len(right))
     error -= right * dot(reduced.comm, error, right) / dot(reduced.comm, right, right)
     error *= 0.01 * (dot(reduced.comm, right, right) / dot(reduced.comm, error, error)) ** 0.5

@@ -11,9 +11,9 @@ from dolfinx import fem, mesh
 from ufl import dx
 
 import fe_opt as fo
-from fe_opt.controls.bounds import read_bounds
 from fe_opt.pde.timeline import Timeline
 from fe_opt.runs import time_checkpoint
+from fe_opt.transient.theta import substep_weights
 
 
 def line():
@@ -93,18 +93,18 @@ def test_steps_that_span_decades_in_any_unit(unit):
 @pytest.mark.serial
 def test_steps_are_merged_only_within_round_off():
     for start, end in ((0, 1e-15), (-1, 1), (0, 3e15)):
-        assert len(set(Timeline(np.linspace(start, end, 10001), "crank-nicolson").lengths)) == 1
+        assert len(set(Timeline(np.linspace(start, end, 10001)).lengths)) == 1
     times = 1.7e9 + np.array([0, 1e-5, 2.2e-5])
-    assert np.array_equal(Timeline(times, "crank-nicolson").lengths, np.diff(times))
+    assert np.array_equal(Timeline(times).lengths, np.diff(times))
 
 
 @pytest.mark.serial
 def test_the_shifted_scheme_objects_to_long_steps():
-    Timeline(np.linspace(0.1, 1.6, 4), "shifted-crank-nicolson")
+    substep_weights("shifted-crank-nicolson", Timeline(np.linspace(0.1, 1.6, 4)).lengths)
     with pytest.warns(UserWarning, match="unit of time"):
-        Timeline([0, 2], "shifted-crank-nicolson")
+        substep_weights("shifted-crank-nicolson", Timeline([0, 2]).lengths)
     with pytest.raises(fo.ProblemError, match="unit of time"):
-        Timeline([0, 1e17], "shifted-crank-nicolson")
+        substep_weights("shifted-crank-nicolson", Timeline([0, 1e17]).lengths)
 
 
 def test_bounds_follow_the_time():
@@ -118,9 +118,9 @@ def test_bounds_follow_the_time():
         fo.Control(p.rate, per_step=True, lower=-(p.t**2), upper=p.t),
     ]
     space, p.t.value = fo.ReducedFunctional(J, pde, controls)._space, 7.0
-    lower, upper = read_bounds(space)
+    lower, upper = space.bounds()
     of_q, of_rate = space.blocks
-    places = field(p.V, lambda x: x[0]).x.array[: of_q.shape[1]]
+    places = field(p.V, lambda x: x[0]).x.array[: of_q.variable.shape[1]]
     assert distance(of_q.rows(upper), np.outer([1, 3], places)) < 1e-14
     assert (
         distance(of_rate.rows(lower), [[-1], [-9]]) + distance(of_rate.rows(upper), [[1], [3]]) == 0

@@ -22,6 +22,7 @@ from dolfinx import fem, mesh
 
 import fe_opt as fo
 from fe_opt import Dt
+from fe_opt.reduced.reduced_functional import simulation_of
 from fe_opt.symbolic.schemes import SCHEMES
 
 STORES = ["memory", "disk", 1, 2, 50]
@@ -175,7 +176,7 @@ def test_one_factorisation_serves_a_whole_optimisation(scheme, store):
 
 def test_nothing_is_compiled_or_built_inside_a_time_loop(monkeypatch):
     reduced = everything("crank-nicolson")
-    stage, looping = reduced._simulation.stage, []
+    stage, looping = simulation_of(reduced).stage, []
     with_progress, build = stage.with_progress, ufl.Form.__init__
 
     def watched(visits, name):

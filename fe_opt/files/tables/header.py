@@ -51,13 +51,13 @@ class Header:
     def is_changed_by(self, comment: str, positions: list[int]) -> bool:
         """Whether a comment has half of these names, and others in one of the `positions`."""
         for other in _readings(comment, 0, self.separator):
-            if len(other.names) == len(self.names) and other._looks_like_names():
+            if len(other.names) == len(self.names) and other.looks_like_names():
                 shared = {*map(_bare, self.names)} & {*map(_bare, other.names)}
                 if 2 * len(shared) >= len(self.names):
                     return any(other.names[i] != self.names[i] for i in positions)
         return False
 
-    def _looks_like_names(self) -> bool:
+    def looks_like_names(self) -> bool:
         return not any(_NUMBER_CELL.match(name) or name in _PROSE for name in self.names)
 
     def _fitting(self, name: str) -> list[int]:
@@ -114,12 +114,12 @@ def _best(headers: list[Header], row: str, columns: Sequence[str]) -> Header:
     ] or headers
     headers = [each for each in headers if not each.is_comment] or headers
     last = max(
-        headers, key=lambda each: (not each.is_comment or each._looks_like_names(), each.line)
+        headers, key=lambda each: (not each.is_comment or each.looks_like_names(), each.line)
     )
     for other in headers if last.is_comment else ():
         is_rival = (
             other.line != last.line
-            and other._looks_like_names()
+            and other.looks_like_names()
             and len(other.names) == len(last.names)
         )
         if is_rival and other.positions(columns) != last.positions(columns):

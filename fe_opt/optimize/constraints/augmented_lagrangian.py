@@ -5,24 +5,22 @@ The augmented Lagrangian is a `Functional` like any other, so the method gets it
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from fe_opt.assembly.scales import ratio
 from fe_opt.files.archive import Rows
 from fe_opt.functionals.functional import Constraint
-from fe_opt.functionals.state_bounds import StateBounds
+from fe_opt.functionals.state_bounds import StateBounds, nodal_bounds
 from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.constraints.penalties import FunctionalPenalty, Penalty
 from fe_opt.optimize.constraints.state_penalty import StatePenalty
 from fe_opt.optimize.descent import Descent, Method
 from fe_opt.optimize.monitor import Monitor, Stop, Tolerance
 from fe_opt.optimize.objective import Objective
+from fe_opt.optimize.result import Multiplier
 from fe_opt.parallel import Array
-from fe_opt.reduced.cost import as_cost
-from fe_opt.reduced.reduced_functional import ReducedFunctional
-from fe_opt.reduced.sweeps import Sweeps
+from fe_opt.reduced.interface import SymbolicProblem
 
 _ROUNDS = 60
 # A weight grows by this factor whenever its constraint's error has not fallen by it.
@@ -34,42 +32,42 @@ class AugmentedLagrangian:
 
     def __init__(
         self,
-        reduced: ReducedFunctional,
+        problem: SymbolicProblem,
         box: Box,
         constraints: Sequence[Constraint | StateBounds],
         method: Method,
         monitor: Monitor,
     ) -> None:
-        simulation, metric = reduced._simulation, reduced._metric
-        self._monitor, self._cache = monitor, simulation.cache
-        self._method = method
-        self._cost = Objective(reduced._sweeps, metric, box)
+        self._monitor, self._cache, self._method = monitor, problem.cache, method
+        self._cost = Objective(problem, box)
         self._penalties: list[Penalty] = [
-            FunctionalPenalty(simulation, each)
+            FunctionalPenalty(problem, each)
             if isinstance(each, Constraint)
-            else StatePenalty(simulation, each)
+            else StatePenalty(problem, nodal_bounds(each))
             for each in constraints
         ]
-        merit = sum((penalty.term for penalty in self._penalties), reduced._functional)
-        self.objective = Objective(Sweeps(simulation, as_cost(simulation, merit)), metric, box)
+        merit = sum((penalty.term for penalty in self._penalties), problem.cost)
+        self.objective = Objective(problem.with_cost(merit), box)
         self.resumed: dict[str, Array] = {}
 
     def estimates(self) -> dict[str, Rows]:
         """The multipliers and weights. Those of an earlier run go into `resumed`."""
-        weights = Rows(None, np.array([float(penalty.weight) for penalty in self._penalties]))
+        weights = Rows(
+            None, np.array([float(penalty.weight.values) for penalty in self._penalties])
+        )
         return {"weights": weights} | {
             f"multiplier {i}": p.rows() for i, p in enumerate(self._penalties)
         }
 
     def value(self) -> float:
         """The cost at the last iterate."""
-        return self._cost.sweeps.value()
+        return self._cost.problem.value()
 
     def restore(self) -> None:
         """Leave the last iterate in the states and controls."""
         self.objective.restore()
 
-    def multipliers(self) -> list[Any]:
+    def multipliers(self) -> list[Multiplier]:
         """The latest, one for each constraint."""
         return [penalty.multiplier() for penalty in self._penalties]
 
@@ -129,13 +127,13 @@ class AugmentedLagrangian:
                 raise Stop("the constraints are infeasible, at least near this point")
             is_slow = changes > np.maximum(previous / _GROWTH, tolerance.feasibility * sizes)
             for penalty in itertools.compress(penalties, is_slow):
-                self._cache.set_constant(penalty.weight, _GROWTH * float(penalty.weight))
+                self._cache.set_constant(penalty.weight, _GROWTH * float(penalty.weight.values))
             looseness = min(looseness / 10, error)
         raise Stop("the multipliers did not settle")
 
     def _record(self) -> None:
         infeasibility = max(penalty.infeasibility() for penalty in self._penalties)
-        value, gradient_norm = self._cost.sweeps.value(), self.objective.current.plain_norm
+        value, gradient_norm = self._cost.problem.value(), self.objective.current.plain_norm
         self._monitor.record(value, gradient_norm, infeasibility=infeasibility)
 
     def _check_limit(self) -> None:
@@ -151,7 +149,7 @@ class AugmentedLagrangian:
         """
         cost, metric = self._cost, self._cost.metric
         linearised = [penalty.linearised() for penalty in self._penalties]
-        cost.rescale([(abs(violation), normal) for violation, normal in linearised])
+        cost.rescale([(abs(size), normal) for size, normal in linearised])
         length, change = cost.likely_step(linearised)
         rates = np.array([metric.plain.dual_norms(normal) for _, normal in linearised])
         for penalty, (violation, _), rate in zip(self._penalties, linearised, rates, strict=True):

@@ -3,8 +3,7 @@
 import numpy as np
 
 from fe_opt.assembly.scales import FieldPartition
-from fe_opt.controls.bounds import read_bounds
-from fe_opt.controls.variable_space import ControlSpace
+from fe_opt.controls.space import ControlSpace
 from fe_opt.parallel import Array, anywhere
 
 # Some methods only approach a bound. So an entry's gradient fades out within this distance of
@@ -18,7 +17,7 @@ class Box:
     def __init__(self, space: ControlSpace) -> None:
         self._fields = space.fields
         self._seen = np.zeros(space.fields.count)
-        self.lower, self.upper = read_bounds(space)
+        self.lower, self.upper = space.bounds()
         self.is_bounded = anywhere(space.comm, np.isfinite([self.lower, self.upper]).any())
 
     def note(self, control: Array) -> None:

@@ -7,9 +7,7 @@ import numpy as np
 from fe_opt.assembly.scales import ratio
 from fe_opt.functionals.functional import Constraint
 from fe_opt.parallel import Array, total
-from fe_opt.reduced.cost import as_cost
-from fe_opt.reduced.simulation import Simulation
-from fe_opt.reduced.sweeps import Sweeps
+from fe_opt.reduced.interface import ReducedProblem
 
 
 class Constraints:
@@ -22,29 +20,29 @@ class Constraints:
             zero, a hundredth of its extent.
     """
 
-    def __init__(self, simulation: Simulation, given: Sequence[Constraint]) -> None:
-        self._simulation, self._comm = simulation, simulation.cache.comm
-        self.sweeps = [Sweeps(simulation, as_cost(simulation, each.function)) for each in given]
+    def __init__(self, problem: ReducedProblem, given: Sequence[Constraint]) -> None:
+        self._controls, self._comm = problem.controls, problem.comm
+        self.problems = [problem.with_cost(each.function) for each in given]
         self.is_equality = np.array([each.is_equality for each in given], dtype=bool)
         self._bounds = np.array([each.size for each in given])
         self.extents = self.sizes = self._widest = self._bounds
 
     def __len__(self) -> int:
-        return len(self.sweeps)
+        return len(self.problems)
 
     def values(self) -> Array:
         """The values, at the present controls."""
-        return np.array([each.value() for each in self.sweeps])
+        return np.array([each.value() for each in self.problems])
 
     def jacobian(self) -> Array:
         """The derivatives, as rows."""
-        rows = [each.derivative() for each in self.sweeps]
-        return np.reshape(rows, (len(self), self._simulation.controls.size))
+        rows = [each.derivative() for each in self.problems]
+        return np.reshape(rows, (len(self), self._controls.size))
 
     def measure(self) -> None:
         """Take `extents` and `sizes` at the present controls."""
         if len(self):
-            terms, values = self.jacobian() * self._simulation.controls.read(), self.values()
+            terms, values = self.jacobian() * self._controls.read(), self.values()
             due, linear = total(self._comm, np.array([np.abs(terms), terms]).sum(axis=2))
             extents = np.max([self._bounds, np.abs(values), due], axis=0)
             self._widest = np.maximum(self._widest, extents)

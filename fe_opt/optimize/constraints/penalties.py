@@ -4,25 +4,27 @@ For a constraint c with multiplier λ and weight μ, the term is (m² − λ²) 
 an equality, and max(0, λ + μc) for an inequality; m is also the next multiplier.
 """
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.files.archive import Rows
 from fe_opt.functionals.functional import Constraint, Functional
 from fe_opt.optimize.constraints.general import Constraints
+from fe_opt.optimize.result import Multiplier
 from fe_opt.parallel import Array
-from fe_opt.reduced.simulation import Simulation
+from fe_opt.reduced.interface import SymbolicProblem
 
 
 class Penalty(Protocol):
     """One constraint's term. Every method is collective, and refers to the present controls."""
 
     term: Functional
-    weight: fem.Constant
+    weight: Variable
 
     def rows(self) -> Rows:
         """The multipliers, for a checkpoint."""
@@ -45,7 +47,7 @@ class Penalty(Protocol):
     def update(self) -> None:
         """Take the next multiplier."""
 
-    def multiplier(self) -> Any:
+    def multiplier(self) -> Multiplier:
         """The multiplier, for users."""
 
 
@@ -58,20 +60,22 @@ def penalty_term(value: Expr, multiplier: Expr, weight: Expr, is_equality: bool)
     return ufl.conditional(multiplier + weight * value > 0, active, -(multiplier**2) / (2 * weight))
 
 
-def new_constant(simulation: Simulation, value: float) -> fem.Constant:
+def new_constant(problem: SymbolicProblem, value: float) -> Variable:
     """A scalar Constant on the problem's mesh."""
-    return fem.Constant(simulation.stage.layout.spaces[0].mesh, value)
+    return as_variable(fem.Constant(problem.states.spaces[0].mesh, value))
 
 
 class FunctionalPenalty:
     """The term of a constraint on a functional."""
 
-    def __init__(self, simulation: Simulation, constraint: Constraint) -> None:
-        self._cache = simulation.cache
-        self._constraint = Constraints(simulation, [constraint])
-        self._multiplier, self.weight = new_constant(simulation, 0.0), new_constant(simulation, 1.0)
+    def __init__(self, problem: SymbolicProblem, constraint: Constraint) -> None:
+        self._cache = problem.cache
+        self._constraint = Constraints(problem, [constraint])
+        self._multiplier, self.weight = new_constant(problem, 0.0), new_constant(problem, 1.0)
         self.term = constraint.function.apply(
-            lambda value: penalty_term(value, self._multiplier, self.weight, constraint.is_equality)
+            lambda value: penalty_term(
+                value, self._multiplier.terminal, self.weight.terminal, constraint.is_equality
+            )
         )
 
     def linearised(self) -> tuple[float, Array]:
@@ -80,7 +84,7 @@ class FunctionalPenalty:
         ], self._constraint.jacobian()[0]
 
     def multiplier_norm(self) -> float:
-        return abs(float(self._multiplier))
+        return abs(float(self._multiplier.values))
 
     def infeasibility(self) -> float:
         self._constraint.measure()
@@ -91,20 +95,27 @@ class FunctionalPenalty:
         return abs(self._value()), self._constraint.sizes[0]
 
     def update(self) -> None:
-        old, weight, value = float(self._multiplier), float(self.weight), self._value()
+        old, weight, value = (
+            float(self._multiplier.values),
+            float(self.weight.values),
+            self._value(),
+        )
         new = 0.0 if value == -old / weight else old + weight * value
         self._cache.set_constant(self._multiplier, new)
 
     def rows(self) -> Rows:
-        return Rows(None, np.array([float(self._multiplier)]))
+        return Rows(None, np.array([float(self._multiplier.values)]))
 
     def restore(self, rows: Array) -> None:
         self._cache.assign({self._multiplier: rows})
 
     def multiplier(self) -> float:
-        return float(self._multiplier)
+        return float(self._multiplier.values)
 
     def _value(self) -> float:
         """For an inequality, no less than takes the multiplier to zero."""
-        value, least = self._constraint.values()[0], -float(self._multiplier) / float(self.weight)
+        value, least = (
+            self._constraint.values()[0],
+            -float(self._multiplier.values) / float(self.weight.values),
+        )
         return value if self._constraint.is_equality[0] else max(value, least)

@@ -1,24 +1,22 @@
 """The augmented Lagrangian's term for `StateBounds`."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.assembled import AssembledMatrix, AssembledVector, prepare
+from fe_opt.assembly.dofs import PointField
 from fe_opt.assembly.points import nodes_of
-from fe_opt.assembly.variables import PointField
+from fe_opt.assembly.variables import StepwiseVariable, as_variable
 from fe_opt.files.archive import Rows
 from fe_opt.functionals.functional import Functional
-from fe_opt.functionals.in_time import SampledData, over_times
-from fe_opt.functionals.state_bounds import StateBounds
+from fe_opt.functionals.in_time import over_times
+from fe_opt.functionals.state_bounds import NodalBounds
 from fe_opt.optimize.constraints.penalties import new_constant, penalty_term
+from fe_opt.optimize.result import Multiplier
 from fe_opt.parallel import Array, dot, largest
-from fe_opt.reduced.cost import as_cost
-from fe_opt.reduced.simulation import Simulation
-from fe_opt.reduced.sweeps import Sweeps
+from fe_opt.reduced.interface import SymbolicProblem
 
 
 class StatePenalty:
@@ -27,29 +25,29 @@ class StatePenalty:
     Arrays have one row for each time step, or a single row.
     """
 
-    def __init__(self, simulation: Simulation, bounds: StateBounds) -> None:
-        self._simulation, self._space, self._state = simulation, bounds._space, bounds._expression
-        self._cache, self._comm = simulation.cache, simulation.cache.comm
-        self._timeline, self._nodes = simulation.stage.timeline, nodes_of(self._space)
+    def __init__(self, problem: SymbolicProblem, bounds: NodalBounds) -> None:
+        self._problem, self._space, self._state = problem, bounds.space, bounds.expression
+        self._cache, self._comm = problem.cache, problem.comm
+        self._timeline, self._nodes = problem.timeline, nodes_of(self._space)
         lengths = self._timeline.lengths if self._timeline else np.ones(1)
         self._volumes = self._series(np.outer(lengths, self._nodal_volumes()))
-        self._signs = [sign for sign, _ in bounds._sides]
-        self._multipliers = [self._series(np.zeros_like(self._volumes.rows)) for _ in self._signs]
-        differences = [sign * (self._state - bound) for sign, bound in bounds._sides]
+        self._signs = [sign for sign, _ in bounds.sides]
+        self._multipliers = [self._series(np.zeros_like(self._volumes.values)) for _ in self._signs]
+        differences = [sign * (self._state - bound) for sign, bound in bounds.sides]
         self._samples = [self._at_nodes(each) for each in (self._state, *differences)]
-        self.weight = new_constant(simulation, 1.0)
+        self.weight = new_constant(problem, 1.0)
         terms = [
-            penalty_term(difference, multiplier.field, self.weight, False)
+            penalty_term(difference, multiplier.terminal, self.weight.terminal, False)
             for difference, multiplier in zip(differences, self._multipliers, strict=True)
         ]
         self.term = self._integral(sum(terms))
         self._size = self._widest = 0.0
 
     def linearised(self) -> tuple[float, Array]:
-        cost = as_cost(self._simulation, self._integral(self._state))
-        root = self._norm(np.ones_like(self._volumes.rows))
+        cost = self._problem.with_cost(self._integral(self._state))
+        root = self._norm(np.ones_like(self._volumes.values))
         violation = largest(self._comm, np.maximum(self._constraint_values(), 0.0))
-        return violation * root, Sweeps(self._simulation, cost).derivative() / root
+        return violation * root, cost.derivative() / root
 
     def multiplier_norm(self) -> float:
         return self._norm(self._density())
@@ -58,45 +56,44 @@ class StatePenalty:
         return largest(self._comm, np.maximum(self._constraint_values(), 0.0)) / (self._size or 1.0)
 
     def change(self) -> tuple[float, float]:
-        least = -np.array([each.rows for each in self._multipliers]) / float(self.weight)
+        least = -np.array([each.values for each in self._multipliers]) / float(self.weight.values)
         return largest(self._comm, np.maximum(self._constraint_values(), least)), self._size
 
     def update(self) -> None:
-        old = np.array([each.rows for each in self._multipliers])
+        old = np.array([each.values for each in self._multipliers])
         self.restore(
-            np.concatenate(np.maximum(old + float(self.weight) * self._constraint_values(), 0.0))
+            np.concatenate(
+                np.maximum(old + float(self.weight.values) * self._constraint_values(), 0.0)
+            )
         )
 
     def rows(self) -> Rows:
-        return Rows(self._space, np.concatenate([each.rows for each in self._multipliers]))
+        return Rows(self._space, np.concatenate([each.values for each in self._multipliers]))
 
     def restore(self, rows: Array) -> None:
         for series, own in zip(self._multipliers, np.split(rows, len(self._signs)), strict=True):
-            series.rows[...] = own
-            self._cache.track_array(series.rows).accept()
-            self._cache.assign({series.field: own[0]})
+            self._cache.assign({series: own.ravel(), series.in_forms: own[0]})
 
-    def multiplier(self) -> Any:
-        function, rows = fem.Function(self._space, name="multiplier"), []
-        for row in self._density():
-            function.x.array[: len(row)] = row
-            function.x.scatter_forward()
-            rows.append(function.x.array.copy())
-        return np.array(rows) if self._timeline else function
+    def multiplier(self) -> Multiplier:
+        variable, density = as_variable(fem.Function(self._space)), self._density()
+        return (
+            variable.with_copies(density)
+            if self._timeline
+            else variable.to_user(density[0], "multiplier")
+        )
 
     def _density(self) -> Array:
-        return np.tensordot(self._signs, [each.rows for each in self._multipliers], 1)
+        return np.tensordot(self._signs, [each.values for each in self._multipliers], 1)
 
     def _norm(self, rows: Array) -> float:
-        return dot(self._comm, self._volumes.rows, rows**2) ** 0.5
+        return dot(self._comm, self._volumes.values, rows**2) ** 0.5
 
     def _constraint_values(self) -> Array:
         """Shape (sides, rows, nodes)."""
-        substeps = self._timeline.substeps if self._timeline else None
         samples = [
             [np.zeros(self._nodes.count) if v is None else v.array() for v in self._samples]
-            for level in self._simulation.visit()
-            if substeps is None or (level and level % substeps == 0)
+            for index, time in enumerate(self._problem.steps())
+            if index or time is None
         ]
         values, *differences = np.swapaxes(samples, 0, 1)
         violation = largest(self._comm, np.maximum(differences, 0.0))
@@ -106,13 +103,13 @@ class StatePenalty:
         self._size = max(size, 1e-3 * self._widest * (violation >= size / 2))
         return np.array(differences)
 
-    def _series(self, rows: Array) -> SampledData:
+    def _series(self, rows: Array) -> StepwiseVariable:
         field = PointField(self._nodes.space())
         field.array[:] = rows[0]
-        return SampledData(field, rows)
+        return StepwiseVariable(as_variable(field), rows)
 
     def _integral(self, density: Expr) -> Functional:
-        form = self._nodes.sum(self._volumes.field * density)
+        form = self._nodes.sum(self._volumes.terminal * density)
         if self._timeline is None:
             return Functional(form)
         return over_times(form, self._timeline.points[1:], (self._volumes, *self._multipliers))

@@ -65,10 +65,7 @@ def install(
         for part in (system.state, system.control, system.adjoint)
     )
     diagonal, is_free = np.abs(explicit.getDiagonal().array_r), scaling.free[system.state]
-    volumes, mass = (
-        system.weights[system.state],
-        own(system.state_mass().createSubMatrix(state, state)),
-    )
+    volumes, mass = system.weights[system.state], own(system.lagrangian.state_mass())
     # Where the cost does not see the state, a little is made up.
     largest_volumes = scaling.fields.spread(scaling.fields.largest(system.weights))[system.state]
     observed = is_free * diagonal[system.state] / volumes

@@ -37,16 +37,19 @@ class KKTSolver:
     Either way the system is equilibrated by field, so units play no part.
     """
 
-    def __init__(self, system: OptimalitySystem, options: Options, has_mass_metric: bool) -> None:
+    def __init__(self, system: OptimalitySystem, options: Options) -> None:
         self._system, self._unchecked = system, list(options)
         self._is_split = options.get("pc_type") == "fieldsplit"
-        if self._is_split and system.has_coupled_conditions:
+        if self._is_split and system.lagrangian.has_coupled_conditions:
             raise ProblemError(
                 "The block preconditioner of kkt does not suit ties, or controls in Dirichlet "
                 "values. Leave out pc_type, to use the direct solver."
             )
         if self._is_split:
-            choices = [block_preconditioner.options(has_mass_metric) | dict(options)]
+            choices = [
+                block_preconditioner.options(system.problem.controls.has_mass_metric)
+                | dict(options)
+            ]
         else:
             choices = _factorisations(system, options)
         self._choices = list(map(PrefixedOptions, choices))
@@ -83,8 +86,8 @@ class KKTSolver:
             size = (largest(system.comm, factors * right) if self._may_scale else 0.0) or 1.0
             b.array_w[:] = factors * right / size
             callbacks.run(lambda: ksp.solve(b, x))
-            system.counts["linear_solves"] += 1
-            system.counts["linear_iterations"] += ksp.getIterationNumber()
+            system.problem.counts["linear_solves"] += 1
+            system.problem.counts["linear_iterations"] += ksp.getIterationNumber()
             if ksp.getConvergedReason() < 0:
                 memory.check_factors(ksp)
                 return np.full_like(right, np.nan)
@@ -112,22 +115,22 @@ class KKTSolver:
         operator = explicit = callbacks.own(self._restricted(matrix.copy(), shift, fixed))
 
         def apply(v: Array) -> Array:
-            if system.is_explicit:
+            if system.lagrangian.is_explicit:
                 return SparseMatrix(operator).apply(v / factors) / factors
             return np.where(fixed, v, system.apply(~fixed * v) + shift * v)
 
-        if system.is_explicit:
+        if system.lagrangian.is_explicit:
             scaling = Equilibration.of_matrix(explicit, system.fields, ~fixed)
         else:
             scaling = Equilibration.of_action(apply, system.fields, ~fixed)
         exponents = scaling.powers_of_two(is_symmetric=True)[0] * self._may_scale
         factors: Array = np.where(fixed, 1.0, system.fields.spread(np.ldexp(1.0, exponents)))
         scale(explicit, factors, factors)
-        if self._is_split and not system.is_quadratic:
+        if self._is_split and not system.problem.is_quadratic:
             # The PDE's curvature can make the blocks indefinite, which MINRES cannot bear.
             flat = self._restricted(system.matrix(with_pde_curvature=False), shift, fixed)
             explicit = callbacks.own(scale(flat, factors, factors))
-        if not system.is_explicit:
+        if not system.lagrangian.is_explicit:
             shell = SimpleNamespace(mult=callbacks.filling(lambda v: factors * apply(factors * v)))
             operator = callbacks.shell(callbacks.own(explicit.createVecRight()), shell)
         ksp.setOperators(operator, explicit)
@@ -144,7 +147,7 @@ class KKTSolver:
     def _is_saddle(self, ksp: PETSc.KSP, callbacks: Callbacks, fixed: Flags) -> bool:
         """At a minimum, there is one negative eigenvalue for each equation of the PDE."""
         system, pc = self._system, callbacks.own(ksp.getPC())
-        if not system.is_explicit or pc.getType() != PETSc.PC.Type.CHOLESKY:
+        if not system.lagrangian.is_explicit or pc.getType() != PETSc.PC.Type.CHOLESKY:
             return False
         if pc.getFactorSolverType() != PETSc.Mat.SolverType.MUMPS:
             return False
@@ -160,7 +163,7 @@ def _factorisations(system: OptimalitySystem, given: Options) -> list[dict[str, 
     if package is None and is_factorised and not choice.has_package("mumps"):
         rest = {name: value for name, value in given.items() if name != "pc_type"}
         return [_GMRES | choice.lu_without_mumps(system.comm.size)[0] | rest]
-    direct = _GMRES | _MUMPS | ({"mat_mumps_icntl_7": 2} if system.dimension < 3 else {})
+    direct = _GMRES | _MUMPS | ({"mat_mumps_icntl_7": 2} if system.lagrangian.dimension < 3 else {})
     if package not in (None, "mumps"):
         direct["pc_type"] = "lu"
     return [direct | {"mat_mumps_icntl_14": margin} | dict(given) for margin in (1000, 4000)]

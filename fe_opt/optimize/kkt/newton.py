@@ -8,13 +8,12 @@ of its unknown, and each part of a step by the size of the terms in its equation
 """
 
 import contextlib
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from fe_opt.assembly.dependency_cache import versions
 from fe_opt.assembly.scales import ratio
+from fe_opt.assembly.tracking import versions
 from fe_opt.errors import ConvergenceError
 from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.kkt.linear import KKTSolver
@@ -22,8 +21,10 @@ from fe_opt.optimize.kkt.system import KKTPoint, OptimalitySystem
 from fe_opt.optimize.monitor import Monitor, Stop, Tolerance
 from fe_opt.optimize.objective import Objective
 from fe_opt.optimize.optimality import ABSOLUTE, Verdict, check_optimality
+from fe_opt.optimize.result import Multiplier
 from fe_opt.parallel import Array, anywhere, dot, largest
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.interface import ReducedProblem
+from fe_opt.reduced.lagrangian import Lagrangian
 from fe_opt.solvers.options import Options
 
 _SHIFTS, _ACTIVE_SETS, _HALVINGS, _PATIENCE = 15, 60, 30, 20
@@ -33,17 +34,20 @@ class AllAtOnce:
     """Every method is collective."""
 
     def __init__(
-        self, reduced: ReducedFunctional, box: Box, options: Options, monitor: Monitor
+        self,
+        problem: ReducedProblem,
+        lagrangian: Lagrangian,
+        box: Box,
+        options: Options,
+        monitor: Monitor,
     ) -> None:
-        self._system = system = OptimalitySystem(reduced)
-        inners = [control._inner for control in reduced.controls]
-        has_mass_metric = all(isinstance(inner, str) and inner == "L2" for inner in inners)
-        self._linear = KKTSolver(system, options, has_mass_metric)
+        self._system = system = OptimalitySystem(problem, lagrangian)
+        self._linear = KKTSolver(system, options)
         self._box, self._monitor, self._comm = box, monitor, system.comm
-        self._inputs, self._solve_state = reduced._sweeps.cost.dependencies, reduced.value
+        self._inputs = problem.dependencies
         self._side = np.zeros(len(box.lower), dtype=int)  # −1 at the lower bound, 1 at the upper
         self._penalties = np.zeros(system.fields.count)[system.field_blocks[2]]
-        self._reduced = Objective(reduced._sweeps, reduced._metric, box)
+        self._reduced = Objective(problem, box)
         self._point: KKTPoint | None = None
 
     def value(self) -> float:
@@ -51,7 +55,7 @@ class AllAtOnce:
         assert self._point is not None
         return self._point.cost
 
-    def multipliers(self) -> list[Any]:
+    def multipliers(self) -> list[Multiplier]:
         """There are no constraints."""
         return []
 
@@ -63,10 +67,10 @@ class AllAtOnce:
     def run(self, tolerance: Tolerance) -> bool:
         """As `Descent.run`."""
         system = self._system
-        if not system.is_quadratic:
+        if not system.problem.is_quadratic:
             # A solved state is the better start, but this method can do without.
             with contextlib.suppress(ConvergenceError):
-                self._solve_state()
+                system.problem.value()
         point, rtol = system.move_to(system.start()), tolerance.relative
         if not np.isfinite(point.cost + largest(self._comm, point.gradient)):
             raise ConvergenceError("The cost or the residual is not finite at the starting point.")
@@ -112,7 +116,7 @@ class AllAtOnce:
         """The next point, whether it solves a convex quadratic, and whether it has hardly moved."""
         step, curvature, is_shifted = self._step(point)
         is_round_off = not is_shifted and self._is_short(point, step, terms, 1e-9)
-        is_convex = self._system.is_quadratic and not is_shifted
+        is_convex = self._system.problem.is_quadratic and not is_shifted
         if is_convex or is_round_off:
             return self._moved(point, step, 1.0), is_convex, is_round_off
         return self._search(point, step, curvature, sizes, terms), False, False
@@ -120,7 +124,7 @@ class AllAtOnce:
     def _has_tried_all(self, point: KKTPoint, start: Array) -> bool:
         """Whether the steps have met the curvature of every control; one at rest may be concave."""
         moves = self._reduced.controls.fields.largest(point.x[self._system.control] - start)
-        return self._system.is_explicit and bool(moves.all())
+        return self._system.lagrangian.is_explicit and bool(moves.all())
 
     def _check_optimality(self, point: KKTPoint, rtol: float, start: Array | None) -> Verdict:
         """The verdict that all methods share, on the point's controls with their state solved."""
@@ -136,14 +140,14 @@ class AllAtOnce:
 
     def _solved_at(self, control: Array) -> KKTPoint:
         self._reduced.try_value(control)
-        adjoint = self._reduced.sweeps.adjoint()
+        adjoint = self._system.lagrangian.adjoint()
         return self._system.move_to(np.append(self._primal(), adjoint))
 
     def _with_adjoint_of(self, point: KKTPoint) -> KKTPoint:
         return self._system.move_to(np.append(self._primal(), point.x[self._system.adjoint]))
 
     def _primal(self) -> Array:
-        return self._system.start()[: self._system.control.stop]
+        return self._system.start()[self._system.primal]
 
     def _shares(self, sizes: Array, wholes: Array, weights: Array) -> Array:
         """For u, q and z: sizes over wholes, with the fields weighed; or alone, if they weigh 0."""
@@ -168,9 +172,9 @@ class AllAtOnce:
         terms = np.maximum(
             np.abs(point.cost_gradient), np.abs(point.gradient - point.cost_gradient)
         )
-        terms[system.adjoint] = np.abs(system.state_force(point.x)) + np.abs(
-            gradient[system.adjoint]
-        )
+        terms[system.adjoint] = np.abs(
+            system.lagrangian.state_terms(point.x[system.state])
+        ) + np.abs(gradient[system.adjoint])
         return system.dual_norms(gradient), system.dual_norms(~system.pinned * terms)
 
     def _step(self, point: KKTPoint) -> tuple[Array, float, bool]:
@@ -179,7 +183,7 @@ class AllAtOnce:
         matrix, weights = system.matrix(), np.zeros(system.size)
         for attempt in range(_SHIFTS):
             step = self._bounded_step(point, matrix, shift * weights)
-            if step is None and not (system.is_explicit or attempt):
+            if step is None and not (system.lagrangian.is_explicit or attempt):
                 # The matrix only preconditions, and may be singular for lack of the low-rank terms.
                 weights[system.control] = self._shift_weights(point, matrix)
                 diagonal = matrix.createVecLeft()
@@ -201,7 +205,7 @@ class AllAtOnce:
             shift = max(10 * shift, -2 * curvature / size if size else 1.0)
         raise Stop("the optimality system could not be solved; it may be singular")
 
-    def _shift_weights(self, point: KKTPoint, matrix: Any) -> Array:
+    def _shift_weights(self, point: KKTPoint, matrix: PETSc.Mat) -> Array:
         """The controls' scaled metric, of the size of a first shift."""
         system, reduced = self._system, self._reduced
         try:
@@ -216,7 +220,7 @@ class AllAtOnce:
         own = dot(self._comm, own, np.ones_like(own)) / self._comm.allreduce(len(own))
         return weights * (own or 0.1 * change / length**2)
 
-    def _bounded_step(self, point: KKTPoint, matrix: Any, shift: Array) -> Array | None:
+    def _bounded_step(self, point: KKTPoint, matrix: PETSc.Mat, shift: Array) -> Array | None:
         """The primal-dual active set method. None if a solve fails or the sets do not settle."""
         system, box, control = self._system, self._box, point.x[self._system.control]
         side, seen = self._side, []

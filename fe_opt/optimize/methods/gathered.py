@@ -109,7 +109,7 @@ class GatheredObjective:
             return self._whole(np.zeros_like(direction))
         self._is_solvable(x)
         return self._whole(
-            scaled.dual(scaled.objective.sweeps.hessian_action(scaled.scaling * direction))
+            scaled.dual(scaled.objective.problem.hessian_action(scaled.scaling * direction))
         )
 
     def _constraint_values(self, x: Array) -> Array:

@@ -41,7 +41,7 @@ def _search(
     """
     objective = scaled.objective
     slope, start = scaled.dual(objective.current.derivative), scaled.value(x)
-    defect = objective.sweeps.defect_measure()
+    defect = objective.problem.defect_measure()
     start += defect() / scaled.unit
     short, long, fallback = 0.0, math.inf, None
     for _ in range(_TRIALS):

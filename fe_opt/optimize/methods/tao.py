@@ -163,7 +163,7 @@ class _TaoRun:
         def multiply(x: Array) -> Array:
             step = self._scaled.scaling * (x if free is None else self._extended(x))
             self._objective.restore()
-            action = self._scaled.dual(self._objective.sweeps.hessian_action(step))
+            action = self._scaled.dual(self._objective.problem.hessian_action(step))
             return action if free is None else action[free]
 
         def part(mat: PETSc.Mat, rows: PETSc.IS, *_: object) -> PETSc.Mat:

@@ -10,6 +10,7 @@ from cases import distance, integral, minimize, scalar_problem, tracking
 from dolfinx import fem, mesh
 
 import fe_opt as fo
+from fe_opt.reduced.reduced_functional import simulation_of
 
 METHODS = ["auto", "trust-region", "lbfgs", "mma", "ipopt", "scipy:SLSQP", "tao:bqnls"]
 
@@ -154,8 +155,8 @@ def test_state_bounds_that_the_conditions_violate_are_infeasible():
 
 def test_constrained_runs_leave_nothing_behind():
     p = identity()
-    cache, sizes = p.reduced._simulation.cache, []
+    cache, sizes = simulation_of(p.reduced).cache, []
     for _ in range(3):
         minimize(p.reduced, constraints=[p.total <= 0.3, fo.StateBounds(p.u, upper=0.5)])
-        sizes.append(len(cache._dependencies) + len(cache._results))
+        sizes.append(len(cache._tracked) + len(cache._results))
     assert sizes[0] == sizes[2]

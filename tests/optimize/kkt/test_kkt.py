@@ -18,6 +18,7 @@ from cases import (
 from dolfinx import fem
 
 import fe_opt as fo
+from fe_opt.reduced.reduced_functional import problem_of, simulation_of
 
 SPLIT = {"pc_type": "fieldsplit"}
 
@@ -104,7 +105,7 @@ PROBLEMS = {
 
 
 def numbers_of(reduced):
-    return reduced._space.read(), reduced._simulation.chain.layout.read()
+    return problem_of(reduced).controls.read(), simulation_of(reduced).chain.layout.read()
 
 
 @pytest.mark.parametrize(

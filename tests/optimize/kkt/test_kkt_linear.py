@@ -10,6 +10,7 @@ from ufl import dx, grad, inner
 import fe_opt as fo
 from fe_opt.optimize.kkt.linear import KKTSolver
 from fe_opt.optimize.kkt.system import OptimalitySystem
+from fe_opt.reduced.reduced_functional import problem_of
 from fe_opt.solvers import choice
 
 SPLIT = {"pc_type": "fieldsplit"}
@@ -30,12 +31,13 @@ def newton_step(seed, options, has_low_rank):
     if has_low_rank:
         J += fo.Functional(ufl.sqrt(cost) / length * (u - 1) * dx) ** 2
     pde = fo.PDE(F, state, [fo.Dirichlet(V, 0.0)])
-    system = OptimalitySystem(fo.ReducedFunctional(J, pde, [control, numbers]))
+    problem = problem_of(fo.ReducedFunctional(J, pde, [control, numbers]))
+    system = OptimalitySystem(problem, problem.lagrangian())
     point = system.move_to(system.start())
-    solver = KKTSolver(system, options, has_mass_metric=True)
+    solver = KKTSolver(system, options)
     step = solver.solve(system.matrix(), np.zeros(system.size), system.pinned, -point.gradient)
     system.move_to(point.x + step)
-    iterations = system.counts["linear_iterations"]
+    iterations = problem.counts["linear_iterations"]
     found = [state.x.array / values[1], control.x.array / values[2], numbers.value / values[3:5]]
     if seed == 0:
         reduced = fo.ReducedFunctional(J, pde, [control, numbers])

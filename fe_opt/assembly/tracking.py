@@ -1,0 +1,90 @@
+"""Arrays with a version, which rises whenever their values change.
+
+An interrupt may come between any two lines. So a version is raised before the values count as seen.
+"""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fe_opt.domain.submesh import follow_parent
+from fe_opt.parallel import Array
+
+type Versions = tuple[Hashable, ...]
+
+
+class TrackedArray:
+    """An array, a copy of it as last seen, and a version on which all ranks agree."""
+
+    def __init__(self, owner: object, array: Array) -> None:
+        self.owner = owner
+        self.array = array
+        self._seen = array.copy()
+        self.version: Any = 0
+        self.varies = False
+
+    def has_changed(self) -> bool:
+        """Whether this rank's values differ from those last seen."""
+        return not same_bits(self.array, self._seen)
+
+    def accept(self) -> None:
+        """Take note of new values. Collective."""
+        self.version += 1
+        self._seen[...] = self.array
+
+
+class TrackedFunction(TrackedArray):
+    """Its ghosts follow the entries that their owners hold."""
+
+    owner: fem.Function
+
+    def accept(self) -> None:
+        self.owner.x.scatter_forward()
+        super().accept()
+
+
+class TrackedConstant(TrackedArray):
+    """Its version is its value, so that going back to an earlier value finds earlier results."""
+
+    def __init__(self, owner: fem.Constant, array: Array, comm: MPI.Comm) -> None:
+        super().__init__(owner, array)
+        self._comm = comm
+
+    def has_changed(self) -> bool:
+        return bool(self.array.tobytes() != self.version[self._comm.rank])
+
+    def accept(self) -> None:
+        self.version = tuple(self._comm.allgather(self.array.tobytes()))
+
+    def set(self, values: Array | float) -> None:
+        """Take on values that all ranks have, with no communication."""
+        self.array[...] = values
+        self.version = (self.array.tobytes(),) * self._comm.size
+
+
+class TrackedSubmesh(TrackedArray):
+    """A submesh has its own copy of the coordinates, which follow the parent's."""
+
+    owner: ufl.Mesh
+
+    def has_changed(self) -> bool:
+        follow_parent(self.owner)
+        return super().has_changed()
+
+
+def same_bits(left: Array, right: Array) -> bool:
+    """Equality under which a NaN equals itself."""
+    middle = left.size // 2  # One entry usually shows a change.
+    if left.size and abs(left.item(middle) - right.item(middle)) > 0:
+        return False
+    return bool((left.view(np.int64) == right.view(np.int64)).all())
+
+
+def versions(dependencies: Iterable[TrackedArray]) -> Versions:
+    """A value that changes whenever one of the arrays does."""
+    return tuple([tracked.version for tracked in dependencies])

@@ -1,0 +1,122 @@
+"""The reduced problem: all that optimisers, error estimates and the bridge know of a problem."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.tracking import TrackedArray
+from fe_opt.assembly.variables import Layout
+from fe_opt.controls.space import ControlSpace
+from fe_opt.controls.variable_space import VariableSpace
+from fe_opt.errors import ProblemError
+from fe_opt.functionals.functional import Functional
+from fe_opt.parallel import Array
+from fe_opt.pde.base import SOLVER_COUNTS
+from fe_opt.pde.timeline import Timeline
+from fe_opt.reduced.lagrangian import Lagrangian
+
+
+class ReducedProblem(ABC):
+    """A cost Ĵ(q) of the flat array of `controls`, at their present values.
+
+    Derivatives are dual: `controls.metric` turns them into gradients. Where there is no value, a
+    method raises `ConvergenceError`, and optimisers shorten their step. Every method is collective.
+
+    Attributes:
+        counts: The work done, by name.
+        dependencies: What users may change, and Ĵ depends on.
+        is_quadratic: Whether the Hessian is the same at every control.
+        is_exact: Whether states are solved to round-off, rather than stopped early.
+        has_cheap_hessian: Whether an action costs less than a value.
+    """
+
+    dependencies: Sequence[TrackedArray] = ()
+    is_quadratic, is_exact, has_cheap_hessian = False, True, True
+
+    def __init__(self, controls: ControlSpace) -> None:
+        self.controls, self.comm = controls, controls.comm
+        self.counts: Counter[str] = Counter()
+
+    @abstractmethod
+    def value(self) -> float:
+        """Ĵ(q)."""
+
+    @abstractmethod
+    def derivative(self) -> Array:
+        """Ĵ′(q), which must not be changed."""
+
+    @abstractmethod
+    def hessian_action(self, direction: Array) -> Array:
+        """Ĵ″(q)·δq."""
+
+    def snapshot(self) -> Any:
+        """The present controls, and the states from which a solve would start."""
+        return self.controls.read()
+
+    def restore(self, snapshot: Any) -> None:
+        """Go back to a snapshot."""
+        self.controls.write(snapshot)
+
+    def refresh(self) -> None:  # noqa: B027
+        """Notice what users have changed. Call it whenever their code has run."""
+
+    def work(self) -> dict[str, int]:
+        """The counts that users see."""
+        return {
+            name: self.counts[name] for name in (*SOLVER_COUNTS, "gradients", "hessian_actions")
+        }
+
+    def defect_measure(self) -> Callable[[], float]:
+        """Gives z·R at later states, for the present adjoint z. It is zero if `is_exact`."""
+        return lambda: 0.0
+
+    def lagrangian(self) -> Lagrangian | None:
+        """The problem with its state as an unknown, if it has one steady equation."""
+        return None
+
+    def with_cost(self, functional: Functional) -> ReducedProblem:
+        """Another function of the same controls and states, such as a constraint."""
+        raise ProblemError("This problem takes bounds, but no other constraints.")
+
+    def solve_for(self, others: Sequence[ReducedProblem]) -> None:  # noqa: B027
+        """Prepare its value and those of results of `with_cost`, if one solve can serve all."""
+
+    def scope(self) -> AbstractContextManager[None]:
+        """On leaving, forget what `with_cost` has set up meanwhile."""
+        return nullcontext()
+
+
+class SymbolicProblem(ReducedProblem):
+    """One that is stated in UFL, on variables. Penalties, checkpoints and the bridge need that.
+
+    Attributes:
+        cost: J(u, q).
+        states: u.
+        cache: Through which variables are written, and further forms are assembled.
+        timeline: The times of the states, if they have any.
+    """
+
+    controls: VariableSpace
+    cost: Functional
+    states: Layout
+    cache: DependencyCache
+    timeline: Timeline | None
+
+    @abstractmethod
+    def data(self) -> list[TrackedArray]:
+        """The dependencies that are neither states nor controls."""
+
+    @abstractmethod
+    def steps(self) -> Iterator[float | None]:
+        """Yield each time while the variables hold the solution there; if steady, None once."""
+
+    def refresh(self) -> None:
+        self.cache.refresh()
+
+    def scope(self) -> AbstractContextManager[None]:
+        return self.cache.scope()
