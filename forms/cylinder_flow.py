@@ -23,7 +23,7 @@ class CylinderFlow:
         on_surface: The same, with forces from the stress on the cylinder.
     """
 
-    pde: Any
+    pde: fo.PDE | fo.TransientPDE
     quantities: dict[str, fo.Functional]
     on_surface: dict[str, fo.Functional]
 
@@ -34,7 +34,7 @@ def cylinder_flow(
     mean_inflow: float = 0.2,
     ramp: Expr | float = 1,
     suction: Mapping[str, Expr] | None = None,
-    **options: Any,
+    **options: object,
 ) -> CylinderFlow:
     """Navier–Stokes on a `cylinder_channel`, with Taylor–Hood elements. Collective.
 
@@ -59,12 +59,13 @@ def cylinder_flow(
         fo.Dirichlet(V, inflow, on=domain.boundary("inlet")),
         fo.Dirichlet(V, 0.0, on=domain.boundary("walls", "cylinder")),
     ]
+    keywords: dict[str, Any] = options
     if "times" in options:
-        pde: Any = fo.TransientPDE(
-            ufl.dot(fo.Dt(v), phi) * dx + F, [v, p], bcs, initial=0, **options
+        pde: fo.PDE | fo.TransientPDE = fo.TransientPDE(
+            ufl.dot(fo.Dt(v), phi) * dx + F, [v, p], bcs, initial=0, **keywords
         )
     else:
-        pde = fo.PDE(F, [v, p], bcs, **options)
+        pde = fo.PDE(F, [v, p], bcs, **keywords)
 
     def measures(forces: list[Any]) -> dict[str, fo.Functional]:
         drag, lift = (fo.Functional(force) / (mean_inflow**2 * DIAMETER / 2) for force in forces)

@@ -33,7 +33,7 @@ class FlagFlow:
         traction: The force of the fluid on each unit of a wall's reference area.
     """
 
-    pde: Any
+    pde: fo.PDE | fo.TransientPDE
     quantities: dict[str, fo.Functional]
     traction: Expr
 
@@ -44,7 +44,7 @@ def flag_flow(
     *,
     ramp: Expr | float = 1,
     suction: Mapping[str, Expr] | None = None,
-    **options: Any,
+    **options: object,
 ) -> FlagFlow:
     """Navier–Stokes and a St Venant–Kirchhoff solid on a `flag_channel`. Collective.
 
@@ -81,10 +81,11 @@ def flag_flow(
     inflow = flow.parabolic_inflow(domain.mesh, HEIGHT, 1.5 * mean_inflow * ramp)
     bcs = [fo.Dirichlet(space, 0.0, on=held) for space in (V, U)]
     bcs.append(fo.Dirichlet(V, inflow, on=domain.boundary("inlet")))
+    keywords: dict[str, Any] = options
     if is_transient:
-        pde: Any = fo.TransientPDE(F, [v, u, p], bcs, initial=0, **options)
+        pde: fo.PDE | fo.TransientPDE = fo.TransientPDE(F, [v, u, p], bcs, initial=0, **keywords)
     else:
-        pde = fo.PDE(F, [v, u, p], bcs, **options)
+        pde = fo.PDE(F, [v, u, p], bcs, **keywords)
 
     forces = flow.volume_force(pde, V, domain.boundary("cylinder", "interface"), of_fluid)
     measures = [*(fo.point_value(component, TIP) for component in u), *forces]

@@ -1,7 +1,5 @@
 """Incompressible flow of a Newtonian fluid with density 1."""
 
-from typing import Any
-
 import basix.ufl
 import numpy as np
 import ufl
@@ -10,6 +8,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 import fe_opt as fo
+from fe_opt.conditions.dof_selection import Where
 
 
 def taylor_hood(mesh: Mesh, degree: int = 2) -> tuple[fem.FunctionSpace, fem.FunctionSpace]:
@@ -49,7 +48,9 @@ def surface_force(stress: Expr, ds: ufl.Measure) -> list[ufl.Form]:
     return [-component * ds for component in traction]
 
 
-def volume_force(pde: Any, V: fem.FunctionSpace, on: Any, terms: Any = None) -> list[fo.Functional]:
+def volume_force(
+    pde: fo.PDE | fo.TransientPDE, V: fem.FunctionSpace, on: Where, terms: ufl.Form | None = None
+) -> list[fo.Functional]:
     """The same force from the tested residual, which is far more accurate. See `fo.reaction`."""
     directions = np.eye(V.mesh.geometry.dim)
     return [-fo.reaction(pde, V, direction, on=on, terms=terms) for direction in directions]

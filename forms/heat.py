@@ -30,7 +30,7 @@ def sine_mode(mesh: Mesh) -> Expr:
     return ufl.sin(x) * ufl.sin(y)
 
 
-def semilinear_heat(u: fem.Function, **stepping: Any) -> tuple[fo.TransientPDE, Expr]:
+def semilinear_heat(u: fem.Function, **stepping: object) -> tuple[fo.TransientPDE, Expr]:
     """∂ₜu − Δu + u² = f with u = 0 on the sides, and its solution exp(t − t²) s for u(0) = s.
 
     The keywords are those of `TransientPDE`, except `time`. Collective.
@@ -40,4 +40,5 @@ def semilinear_heat(u: fem.Function, **stepping: Any) -> tuple[fo.TransientPDE, 
     pulse = ufl.exp(t - t**2) * sine_mode(V.mesh)
     f = (3 - 2 * t) * pulse + pulse**2
     F = heat(u, ufl.TestFunction(V), f - u**2)
-    return fo.TransientPDE(F, u, [fo.Dirichlet(V, 0.0)], time=t, **stepping), pulse
+    keywords: dict[str, Any] = stepping
+    return fo.TransientPDE(F, u, [fo.Dirichlet(V, 0.0)], time=t, **keywords), pulse

@@ -1,13 +1,12 @@
 """Stokes flow through a `channel`, whose solution every Taylor–Hood space holds."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import ufl
 from dolfinx import fem
 
 import fe_opt as fo
 from fe_opt.forms import flow
+from fe_opt.pde.variational import Conditions
+from fe_opt.runs.problem import Quantity
 
 EXACT = {
     name: fo.Reference(value, rtol=1e-10, source="exact")
@@ -16,8 +15,8 @@ EXACT = {
 
 
 def poiseuille(
-    domain: fo.Domain, V: fem.FunctionSpace, P: fem.FunctionSpace, conditions: Sequence[Any] = ()
-) -> tuple[fo.PDE, dict[str, Any]]:
+    domain: fo.Domain, V: fem.FunctionSpace, P: fem.FunctionSpace, conditions: Conditions = ()
+) -> tuple[fo.PDE, dict[str, Quantity]]:
     """The PDE with viscosity ½ and further `conditions`, and the quantities of `EXACT`."""
     v, p = fem.Function(V, name="velocity"), fem.Function(P, name="pressure")
     phi, psi = ufl.TestFunctions(ufl.MixedFunctionSpace(V, P))

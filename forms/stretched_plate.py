@@ -1,20 +1,19 @@
 """A `quarter_plate` of steel that is pulled at its top, in plane strain. Units are N and mm."""
 
-from typing import Any
-
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 import fe_opt as fo
 from fe_opt.forms.elasticity import strain
+from fe_opt.runs.problem import Quantity
 
 YOUNG, POISSON = 206_900, 0.29
 
 
 def stretched_plate(
     domain: fo.Domain, u: fem.Function, stress: Expr, load: float
-) -> tuple[fo.PDE, dict[str, Any]]:
+) -> tuple[fo.PDE, dict[str, Quantity]]:
     """The equilibrium of a stress under the traction (0, `load`), and what is measured of it."""
     V, g = u.function_space, fem.Constant(domain.mesh, load)
     v, dx = ufl.TestFunction(V), domain.dx(degree=2 * V.ufl_element().degree + 1)

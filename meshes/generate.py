@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -10,9 +10,12 @@ import fe_opt as fo
 from fe_opt.domain.read import from_gmsh
 from fe_opt.parallel import on_root
 
+if TYPE_CHECKING:
+    import gmsh
+
 
 def generate(
-    draw: Callable[[Any], None], *, order: int = 1, comm: MPI.Comm = MPI.COMM_WORLD
+    draw: Callable[["type[gmsh.model]"], None], *, order: int = 1, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> fo.Domain:
     """Mesh, on rank 0, the plane geometry that `draw` puts into a `gmsh.model`. Collective.
 

@@ -6,7 +6,7 @@ from fe_opt.adaptivity.dual_weighted import cost_error, goal_error
 from fe_opt.adaptivity.estimate import Estimate
 from fe_opt.adaptivity.norm_indicators import kelly, residual_norm
 from fe_opt.errors import ProblemError, unknown
-from fe_opt.functionals.functional import Functional
+from fe_opt.functionals.functional import Functional, FunctionalLike
 from fe_opt.interrupts import interruptible
 from fe_opt.pde.base import BasePDE
 from fe_opt.pde.steady import PDE
@@ -18,7 +18,10 @@ _NORMS = {"kelly": kelly, "residual": residual_norm}
 
 @interruptible
 def estimate_error(
-    subject: BasePDE | ReducedFunctional, goal: Any = None, *, indicator: str = "auto"
+    subject: BasePDE | ReducedFunctional,
+    goal: FunctionalLike | None = None,
+    *,
+    indicator: str = "auto",
 ) -> Estimate:
     """Estimate the error that the mesh causes, from the weak form alone. Collective.
 

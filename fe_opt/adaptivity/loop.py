@@ -16,9 +16,16 @@ from fe_opt.assembly.dofs import owned_size
 from fe_opt.domain.domain import Domain
 from fe_opt.domain.refinement import require_local_refinement
 from fe_opt.errors import ProblemError
+from fe_opt.functionals.functional import FunctionalLike
 from fe_opt.interrupts import interruptible
 from fe_opt.markup import html_history, html_table
+from fe_opt.optimize.result import Result
+from fe_opt.pde.newton import SolveReport
+from fe_opt.pde.steady import PDE
+from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.stopping import calling_user
+
+type Built = PDE | ReducedFunctional | tuple[PDE, FunctionalLike]
 
 
 @dataclass(frozen=True)
@@ -40,9 +47,9 @@ class Adaptation:
     reason: str
     history: list[dict[str, float]] = field(repr=False)
     estimate: Estimate
-    domain: Any
-    subject: Any = field(repr=False)
-    result: Any = field(repr=False)
+    domain: Domain | tuple[Domain, ...]
+    subject: PDE | ReducedFunctional = field(repr=False)
+    result: SolveReport | Result = field(repr=False)
 
     @property
     def value(self) -> float | None:
@@ -56,7 +63,7 @@ class Adaptation:
 
 @interruptible
 def adapt(
-    build: Callable[..., Any],
+    build: Callable[..., Built],
     domain: Domain | Sequence[Domain],
     *,
     tolerance: float,
@@ -66,7 +73,7 @@ def adapt(
     max_unknowns: int = 500_000,
     max_levels: int = 50,
     reference: float | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     callback: Callable[[Adaptation], object] | None = None,
     progress: bool = True,
 ) -> Adaptation:

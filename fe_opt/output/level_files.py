@@ -13,7 +13,8 @@ from fe_opt.parallel import on_root
 def write_level(folder: Path, state: Adaptation) -> None:
     """`mesh-NN.msh` and `indicators-NN.pvd`; for a second domain `mesh2-NN.msh`, ... Collective."""
     level = int(state.history[-1]["level"])
-    for number, domain in enumerate(state.domain, 1):
+    domains = state.domain if isinstance(state.domain, tuple) else (state.domain,)
+    for number, domain in enumerate(domains, 1):
         suffix = f"{number if number > 1 else ''}-{level:02}"
         _write_mesh(folder / f"mesh{suffix}.msh", domain)
         for function in state.estimate.indicators:

@@ -1,25 +1,38 @@
 """One call to draw whatever fe_opt works with."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from fe_opt.adaptivity.estimate import Estimate
+from fe_opt.adaptivity.loop import Adaptation
+from fe_opt.domain.domain import Domain
 from fe_opt.interrupts import interruptible
+from fe_opt.optimize.result import Result
 from fe_opt.parallel import on_root
+from fe_opt.reduced.taylor import TaylorResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @interruptible
 def plot(
-    subject: Any,
-    ax: Any = None,
+    subject: Expr | Domain | Mesh | Result | TaylorResult | Adaptation | Estimate,
+    ax: Axes | Sequence[Axes] | None = None,
     *,
     title: str | None = None,
     slice_at: tuple[str, float] | None = None,
     path: str | os.PathLike[str] | None = None,
-) -> Any:
+) -> Axes | list[Axes] | None:
     """Draw on matplotlib axes. It needs no display. Collective: rank 0 draws.
 
     A vector or tensor is shown by its magnitude, in a plane with arrows, and on a line by its

@@ -1,7 +1,7 @@
 """Fields and meshes for PyVista, which is optional."""
 
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dolfinx.plot
 import numpy as np
@@ -15,8 +15,11 @@ from fe_opt.errors import ProblemError
 from fe_opt.output.cellwise import lagrange_parts
 from fe_opt.parallel import gather_large, on_root
 
+if TYPE_CHECKING:
+    from pyvista import UnstructuredGrid
 
-def to_pyvista(subject: Any) -> Any:
+
+def to_pyvista(subject: ufl.core.expr.Expr | Domain | Mesh) -> "UnstructuredGrid | None":
     """A field or a mesh as a `pyvista.UnstructuredGrid` on rank 0, None on the others. Collective.
 
     Args:

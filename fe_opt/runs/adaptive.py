@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from fe_opt.adaptivity.loop import Adaptation, adapt
 from fe_opt.domain.domain import Domain
@@ -34,7 +34,7 @@ class AdaptiveProblem:
         *,
         goal: str | None = None,
         references: Mapping[str, Reference] | None = None,
-        **settings: Any,
+        **settings: float | str | None,
     ) -> None:
         known = [*inspect.signature(adapt).parameters][2:]
         known = [name for name in known if name not in ("options", "callback", "progress")]
@@ -45,7 +45,8 @@ class AdaptiveProblem:
             raise ProblemError("An AdaptiveProblem needs a `tolerance`.")
         self._own = references or {}
         check_entries("references", self._own, "a Reference", lambda e: isinstance(e, Reference))
-        self._build, self._goal, self._settings = build, goal, settings
+        self._build, self._goal = build, goal
+        self._settings: dict[str, Any] = settings
         self._domains = tuple(domain) if isinstance(domain, list | tuple) else (domain,)
         self._latest = self._stated(*self._domains)
 
@@ -78,7 +79,7 @@ class AdaptiveProblem:
             return (subject, newest[0].quantities[self._goal]) if self._goal else subject
 
         def note(state: Adaptation) -> None:
-            self._latest, self._domains = newest[0], state.domain
+            self._latest, self._domains = newest[0], cast(tuple[Domain, ...], state.domain)
             for name, count in state.subject.counts.items():
                 counts[name] += count
             if self._latest.optimises:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import ufl
@@ -13,7 +13,7 @@ from fe_opt.functionals.functional import Functional, expression_of, placeholder
 from fe_opt.functionals.in_time import TimePlaceholder
 from fe_opt.reduced.evaluate import evaluate
 
-type Value = float | list[Any]
+type Value = float | list[Value]
 
 
 def check_entries(what: str, entries: Any, expected: str, fits: Callable[[Any], bool]) -> None:
@@ -36,12 +36,12 @@ def is_vector(entry: Any) -> bool:
     return is_list and all(is_readable(each) and not needs_trajectory(each) for each in entry)
 
 
-def is_function(entry: Any) -> bool:
+def is_function(entry: object) -> TypeGuard[Callable[..., Any]]:
     """Whether it is a Python function. Forms and expressions can be called too."""
     return callable(entry) and not isinstance(entry, ufl.Form | ufl.core.expr.Expr)
 
 
-def needs_trajectory(entry: Any) -> bool:
+def needs_trajectory(entry: object) -> TypeGuard[Functional]:
     """Whether it holds an `at_time` or a `time_integral`."""
     return isinstance(entry, Functional) and any(
         isinstance(placeholder, TimePlaceholder)

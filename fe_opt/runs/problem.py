@@ -10,8 +10,11 @@ from typing import Any
 from mpi4py import MPI
 
 import ufl
+from numpy.typing import ArrayLike
 
 from fe_opt.errors import ProblemError, unknown
+from fe_opt.functionals.functional import Constraint, FunctionalLike
+from fe_opt.functionals.state_bounds import StateBounds
 from fe_opt.interrupts import interruptible, stopping_on_sigterm
 from fe_opt.optimize.minimize import minimize
 from fe_opt.pde.steady import PDE
@@ -40,6 +43,8 @@ from fe_opt.runs.recorder import TIME, Observer, TimeSeriesRecorder
 from fe_opt.runs.reference import Reference
 from fe_opt.runs.subject import pde_of
 from fe_opt.transient.transient_pde import TransientPDE
+
+type Quantity = FunctionalLike | Sequence[FunctionalLike] | Callable[..., ArrayLike]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +75,15 @@ class Problem:
 
     subject: PDE | TransientPDE | ReducedFunctional
     _: KW_ONLY
-    quantities: Mapping[str, Any] = field(default_factory=dict)
-    series: Mapping[str, Any] = field(default_factory=dict)
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    series: Mapping[str, FunctionalLike] = field(default_factory=dict)
     references: Mapping[str, Reference] = field(default_factory=dict)
     orders: Mapping[str, Reference] = field(default_factory=dict)
-    fields: Mapping[str, Any] | None = None
+    fields: Mapping[str, ufl.core.expr.Expr] | None = None
     method: str = "auto"
-    constraints: Sequence[Any] = ()
-    options: Mapping[str, Any] = field(default_factory=dict)
-    procedure: Callable[[Callable[..., Any]], Mapping[str, Any] | None] | None = None
+    constraints: Sequence[Constraint | StateBounds] = ()
+    options: Mapping[str, object] = field(default_factory=dict)
+    procedure: Callable[..., Mapping[str, Quantity] | None] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.subject, PDE | TransientPDE | ReducedFunctional):

@@ -11,7 +11,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.traversal import unique_post_traversal
 
 from fe_opt.errors import ProblemError
-from fe_opt.symbolic.structure import domains
+from fe_opt.symbolic.structure import Symbolic, domains
 from fe_opt.upstream import reconstruct
 
 type Pair = tuple[Any, Any]  # The imaginary part is None where the node is plainly real.
@@ -39,7 +39,7 @@ def as_complex(pair: classes.Expr, /) -> classes.Expr:
     return parts[0] + 1j * parts[1]
 
 
-def real_part(symbolic: Any, /) -> Any:
+def real_part(symbolic: Symbolic | complex, /) -> Symbolic:
     """The real part of a form or expression that holds complex numbers, in real UFL.
 
     Of a residual whose test function is `as_complex(v)`, it is the whole equation.
@@ -47,7 +47,7 @@ def real_part(symbolic: Any, /) -> Any:
     return _part(symbolic, 0)
 
 
-def imag_part(symbolic: Any, /) -> Any:
+def imag_part(symbolic: Symbolic | complex, /) -> Symbolic:
     """The imaginary part of a form or expression, in real UFL."""
     return _part(symbolic, 1)
 

@@ -1,7 +1,5 @@
 """How a residual says what is a time derivative, and what must not be averaged in time."""
 
-from typing import Any
-
 import ufl
 from ufl import classes
 
@@ -15,7 +13,7 @@ class _TimeLabel(classes.Label):
     """A new kind of UFL node would have to be taught to every one of UFL's algorithms."""
 
 
-def Dt(expression: Any) -> classes.Expr:
+def Dt(expression: classes.Expr) -> classes.Expr:
     """The time derivative of a state, or of an expression of states, data and time.
 
     A scheme replaces it by the difference of the whole expression over a step. So
