@@ -71,12 +71,8 @@ class _ErrorIdentity:
         self._indicators = Indicators()
 
     def estimate(self) -> Estimate:
-        own, richer, states, primal = (
-            self._own,
-            self._richer,
-            self._fine.states,
-            _primal(self._fine),
-        )
+        own, richer = self._own, self._richer
+        states, primal = self._fine.states, _primal(self._fine)
         value, adjoint = self._coarse.value(), own.ties.prolong(own.free * own.adjoint())
         kept = _primal(self._coarse).split(own.read())
         x = primal.join(self._lifted(kept))

@@ -79,9 +79,8 @@ class Enrichment:
     def space(self, space: fem.FunctionSpace) -> fem.FunctionSpace:
         """The enrichment of a state's space, or of a part of it."""
         state = self._states.variables[block_of(space, self._states.spaces, "a condition")]
-        return functools.reduce(
-            fem.FunctionSpace.sub, space.component(), self.enriched[state].space
-        )
+        whole = self.enriched[state].space
+        return functools.reduce(fem.FunctionSpace.sub, space.component(), whole)
 
     def expression(self, symbolic: Symbolic) -> Symbolic:
         """The same, of the enriched variables."""
@@ -139,11 +138,8 @@ def _richer(function: Variable) -> Element:
             return element
         if element.sub_elements:
             shape, symmetry = element.reference_value_shape, element.is_symmetric or None
-            shape = (
-                ufl.FunctionSpace(function.space.ufl_domain(), element).value_shape
-                if symmetry
-                else shape
-            )
+            if symmetry:
+                shape = ufl.FunctionSpace(function.space.ufl_domain(), element).value_shape
             return basix.ufl.blocked_element(raised(element.sub_elements[0]), shape, symmetry)
         family = None if element.is_quadrature else element.element_family
         if family == basix.ElementFamily.custom and element.sobolev_space == ufl.H1:

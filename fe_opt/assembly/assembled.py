@@ -26,7 +26,7 @@ from fe_opt.assembly.dofs import owned_size
 from fe_opt.assembly.points import is_point_sum
 from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.sparse import SparseMatrix
-from fe_opt.assembly.tracking import TrackedArray, Versions, versions
+from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import as_variable
 from fe_opt.parallel import Array, anywhere, local_dot, total
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
@@ -62,7 +62,7 @@ class _Memoized[T]:
     """The result of `compute`, kept until one of `dependencies` changes."""
 
     def __init__(self, dependencies: list[TrackedArray], compute: Callable[[], T]) -> None:
-        self._dependencies, self._compute = list(dict.fromkeys(dependencies)), compute
+        self._dependencies, self._compute = merged(dependencies), compute
         self._kept: tuple[Versions, T] | None = None
 
     def __call__(self) -> T:
@@ -114,11 +114,9 @@ class _Assembled:
     def _is_polynomial(self, degree: int) -> bool:
         """Whether it varies with whole Functions, up to `degree`, and involves no points."""
         functions = self._varying_functions
-        is_plain = not self._locating and not any(
-            len(f.function_space.component()) for f in functions
-        )
-        is_wanted = bool(functions) and shortcuts.allowed()
-        return is_wanted and is_plain and degrees(self.form, functions)[1] <= degree
+        has_parts = any(len(each.function_space.component()) for each in functions)
+        is_wanted = bool(functions) and shortcuts.allowed() and not (self._locating or has_parts)
+        return is_wanted and degrees(self.form, functions)[1] <= degree
 
     def _at_zero(self) -> ufl.Form:
         return substitute(self.form, {f: ufl.zero(f.ufl_shape) for f in self._varying_functions})
@@ -192,6 +190,12 @@ class AssembledMatrix(_Assembled):
         return [_Memoized(p.dependencies, functools.partial(probe, p)) for _, p in self.pieces]
 
 
+def mass_matrix(cache: DependencyCache, space: fem.FunctionSpace) -> AssembledMatrix:
+    """That of the L² inner product."""
+    product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+    return AssembledMatrix(cache, prepare(cache, product))
+
+
 def _norms(probed: Array) -> Array:
     """About the Euclidean norm of each row within each field. Squares might overflow."""
     return np.abs(probed).mean(axis=0)
@@ -257,11 +261,8 @@ class _Product:
     def __init__(
         self, cache: DependencyCache, matrix: AssembledMatrix, function: fem.Function
     ) -> None:
-        dependencies, owned = (
-            [*matrix.dependencies, cache.track(as_variable(function))],
-            _owned(function),
-        )
-        self.matrix = matrix
+        dependencies = [*matrix.dependencies, cache.track(as_variable(function))]
+        self.matrix, owned = matrix, _owned(function)
         zero = np.zeros(owned_size(arguments(matrix.form)[0].ufl_function_space()))
         # A linear equation is solved from zero.
         self.array = _Memoized(

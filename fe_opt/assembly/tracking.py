@@ -88,3 +88,8 @@ def same_bits(left: Array, right: Array) -> bool:
 def versions(dependencies: Iterable[TrackedArray]) -> Versions:
     """A value that changes whenever one of the arrays does."""
     return tuple([tracked.version for tracked in dependencies])
+
+
+def merged(*dependencies: Iterable[TrackedArray]) -> list[TrackedArray]:
+    """All of them, each once."""
+    return list(dict.fromkeys(tracked for each in dependencies for tracked in each))

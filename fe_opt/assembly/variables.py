@@ -42,6 +42,9 @@ class Variable(ABC):
         self.space = space_of(terminal)
         self.comm, self.shape = comm_of(self.space), (1, owned_size(self.space))
 
+    def __float__(self) -> float:
+        return self.values.item()
+
     @property
     def label(self) -> str:
         """How a message names it."""

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.dofs import cell_dofs, global_dofs, owned_size
-from fe_opt.assembly.sparse import SparseMatrix, from_entries
+from fe_opt.assembly.sparse import from_entries
 from fe_opt.assembly.variables import Layout
 from fe_opt.conditions.condition import Condition, Enrich, Rewrite, block_of
 from fe_opt.conditions.dof_constraint import DofConstraint
@@ -50,9 +50,8 @@ class VariableDegree(Condition):
 
     def _restated(self, enrich: Enrich, rewrite: Rewrite) -> Condition:
         cellwise = fem.Function(fem.functionspace(self._space.mesh, ("DG", 0)))
-        cellwise.x.array[cellwise.function_space.dofmap.list[: len(self._degrees), 0]] = (
-            self._degrees + 1
-        )
+        dofs = cellwise.function_space.dofmap.list[: len(self._degrees), 0]
+        cellwise.x.array[dofs] = self._degrees + 1
         cellwise.x.scatter_forward()
         return VariableDegree(enrich(self._space), cellwise)
 
@@ -64,9 +63,7 @@ class VariableDegree(Condition):
             np.concatenate([array.ravel() for array in each]) for each in zip(*entries, strict=True)
         )
         rows, columns = global_dofs(space, tied), global_dofs(space, sources)
-        matrix: SparseMatrix = from_entries(
-            mesh.comm, (owned_size(space),) * 2, rows, columns, weights
-        )
+        matrix = from_entries(mesh.comm, (owned_size(space),) * 2, rows, columns, weights)
         zero, selection = ufl.zero(space.value_shape), listed_dofs(space, tied)
         return DofConstraint(block, space, zero, selection, matrix, is_part_of_space=True)
 
@@ -75,10 +72,8 @@ class VariableDegree(Condition):
         mesh, element = self._space.mesh, self._space.ufl_element()
         cells = everywhere(mesh, mesh.topology.dim, ghosts=False)
         shape = (len(cells), element.basix_element.dim, element.block_size)
-        dofs, numbers = (
-            cell_dofs(self._space, cells).reshape(shape),
-            mesh.topology.original_cell_index,
-        )
+        dofs = cell_dofs(self._space, cells).reshape(shape)
+        numbers = mesh.topology.original_cell_index
         for dim in range(1, mesh.topology.dim + 1):
             degrees = least_around(mesh, dim, self._degrees)
             # Which nodes are kept, and take Dirichlet values, must not depend on the partition.

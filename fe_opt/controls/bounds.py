@@ -58,7 +58,7 @@ def _rows(block: ControlBlock, cache: DependencyCache, stage: Stage, bound: Any)
         raise ProblemError(
             f"A bound of {variable.label} holds the time, so it needs per_step=True."
         )
-    read, rows, now = _reader(cache, variable, bound), [], float(time.values)
+    read, rows, now = _reader(cache, variable, bound), [], float(time)
     try:
         for end in stage.timeline.points[1:]:
             cache.set_constant(time, end)

@@ -46,12 +46,11 @@ class VariableSpace(ControlSpace):
         self.controls = tuple(c if isinstance(c, Control) else Control(c) for c in listed)
         self._cache, self._stage = cache, stage
         lengths = stage.timeline.lengths if stage.timeline else None
+        steps = None if lengths is None else len(lengths)
         self.blocks: list[ControlBlock] = []
         for control in self.controls:
             start = self.blocks[-1].slice.stop if self.blocks else 0
-            self.blocks.append(
-                ControlBlock(control, None if lengths is None else len(lengths), start)
-            )
+            self.blocks.append(ControlBlock(control, steps, start))
         self.variables = [block.variable for block in self.blocks]
         self.in_forms = [variable.in_forms for variable in self.variables]
         self.stepwise = [each for each in self.variables if isinstance(each, StepwiseVariable)]
@@ -60,10 +59,9 @@ class VariableSpace(ControlSpace):
         fields = [variable.fields for variable in self.variables]
         super().__init__(FieldPartition.joined(fields or [FieldPartition.single(cache.comm, 0)]))
         self.metric = BlockMetric(self.fields, cache, self.blocks, lengths)
-        self.has_given_metric = not all(isinstance(block.inner, str) for block in self.blocks)
-        self.has_mass_metric = not self.has_given_metric and all(
-            block.inner == "L2" for block in self.blocks
-        )
+        named = [block.inner for block in self.blocks if isinstance(block.inner, str)]
+        self.has_given_metric = len(named) < len(self.blocks)
+        self.has_mass_metric = named.count("L2") == len(self.blocks)
 
     def read(self) -> Array:
         return np.concatenate([np.zeros(0), *(variable.read() for variable in self.variables)])

@@ -27,9 +27,7 @@ class InstantaneousFunctional:
     ) -> None:
         self._cache, self._variables = cache, variables
         self._expression = expression
-        self._forms = {
-            placeholder: _form_of(cache, placeholder) for placeholder in placeholders(expression)
-        }
+        self._forms = {each: _form_of(cache, each) for each in placeholders(expression)}
         constants = [as_variable(c) for c in inputs(expression) if not isinstance(c, Placeholder)]
         self._constants = [each for each in constants if each in variables]
         self._slots = [each.terminal for each in self._constants]
@@ -41,11 +39,7 @@ class InstantaneousFunctional:
     def degree(self) -> float:
         """A bound on the polynomial degree in the variables."""
         inner = [form.degree_in(self._variables) for form in self._forms.values()]
-        varying = [
-            placeholder
-            for placeholder, degree in zip(self._forms, inner, strict=True)
-            if degree > 0
-        ]
+        varying = [each for each, degree in zip(self._forms, inner, strict=True) if degree > 0]
         outer = degrees(self._expression, [*varying, *self._slots])[1]
         return outer and outer * max([1, *inner])
 
@@ -115,6 +109,5 @@ def _form_of(cache: DependencyCache, placeholder: Placeholder) -> ScalarForm:
             "time_integral, at_time and time series need the trajectory of a TransientPDE. "
             "For their value, use evaluate(f, along=pde)."
         )
-    return cache.lookup(
-        placeholder, (), lambda: ScalarForm(cache, prepare(cache, placeholder.form))
-    )
+    form = placeholder.form
+    return cache.lookup(placeholder, (), lambda: ScalarForm(cache, prepare(cache, form)))

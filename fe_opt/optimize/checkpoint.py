@@ -38,7 +38,7 @@ class Checkpoint:
         self._file = CheckpointFile(path, "checkpoint of an optimisation", problem.comm)
         self._problem, self._monitor, self._tolerance = problem, monitor, tolerance
         # States are kept only if they are steady, when an iterate need not solve its PDE.
-        self._lagrangian = problem.lagrangian()
+        self._lagrangian, self._comm = problem.lagrangian(), problem.comm
         finite = np.nan_to_num([box.lower, box.upper], posinf=0.0, neginf=0.0)
         self._limits = [constraints, *(norm(problem.comm, bound) for bound in finite)]
         self.extras: Callable[[], dict[str, Rows]] = dict
@@ -88,10 +88,8 @@ class Checkpoint:
 
     def _signs(self, cost: float) -> dict[str, Any]:
         """Numbers that tell problems apart."""
-        residual = (
-            norm(self._problem.comm, self._lagrangian.residual()) if self._lagrangian else 0.0
-        )
-        return {"cost": cost, "limits": self._limits, "residual": residual}
+        residual = self._lagrangian.residual() if self._lagrangian else np.zeros(0)
+        return {"cost": cost, "limits": self._limits, "residual": norm(self._comm, residual)}
 
     def _require_same_problem(self, stored: dict[str, Any]) -> None:
         problem, cost, noise = self._problem, math.nan, 0.0

@@ -64,11 +64,7 @@ class Descent:
     @property
     def target(self) -> float:
         """The norm of the projected gradient at which to stop, in the scaled metric."""
-        norms = (
-            self._tolerance.target(self._cost_gradient_norms)
-            if self._target is None
-            else self._target
-        )
+        norms = self._tolerance.target(self._cost_norms) if self._target is None else self._target
         return self._objective.metric.joined(norms)
 
     @property
@@ -240,7 +236,7 @@ class Descent:
 
     def _measure_cost_gradient(self) -> None:
         objective, here = self._objective, self._objective.current
-        self._cost_gradient_norms = np.zeros_like(here.gradient_norms)
+        self._cost_norms = np.zeros_like(here.gradient_norms)
         if len(objective.constraints):
             projected = objective.box.projected(here.control, here.derivative)
-            self._cost_gradient_norms = objective.metric.plain.dual_norms(projected)
+            self._cost_norms = objective.metric.plain.dual_norms(projected)

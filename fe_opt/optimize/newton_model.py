@@ -1,7 +1,5 @@
 """The quadratic model of a cost in a small subspace, which grows as in Davidson's method."""
 
-from collections.abc import Callable
-
 from mpi4py import MPI
 
 import numpy as np
@@ -32,7 +30,7 @@ class NewtonModel:
         self,
         comm: MPI.Comm,
         derivative: Array,
-        hessian: Callable[[Array], Array],
+        hessian: Operator,
         riesz: Operator,
         jacobian: Array,
     ) -> None:

@@ -54,12 +54,8 @@ class Objective:
     def __init__(
         self, problem: ReducedProblem, box: Box, constraints: Constraints | None = None
     ) -> None:
-        self.problem, self.box, self.controls, self.comm = (
-            problem,
-            box,
-            problem.controls,
-            problem.comm,
-        )
+        self.problem, self.box = problem, box
+        self.controls, self.comm = problem.controls, problem.comm
         self.metric = ScaledMetric(self.controls)
         self.constraints = constraints or Constraints(problem, ())
         self.failure: ConvergenceError | None = None
@@ -103,15 +99,13 @@ class Objective:
         return self.current
 
     def fit_multipliers(
-        self, control: Array, derivative: Array, constraint_jacobian: Array, slack: Array
+        self, control: Array, derivative: Array, jacobian: Array, slack: Array
     ) -> Array:
         """Those that balance the derivative best, away from the bounds."""
         if not len(self.constraints):
             return np.zeros(0)
         weights = self.box.freedom(control).min(axis=0) / np.sqrt(self.metric.diagonal())
-        return self.constraints.fit_multipliers(
-            weights * derivative, weights * constraint_jacobian, slack
-        )
+        return self.constraints.fit_multipliers(weights * derivative, weights * jacobian, slack)
 
     def rescale(self, violations: Sequence[tuple[float, Array]] = ()) -> bool:
         """Fit the metric's scales to the current iterate, and return whether they have changed.
@@ -177,9 +171,8 @@ class Objective:
 
     def inputs(self) -> Versions:
         """Changes if anything in the problem does."""
-        return versions(
-            w for each in (self.problem, *self.constraints.problems) for w in each.dependencies
-        )
+        every = (self.problem, *self.constraints.problems)
+        return versions(tracked for each in every for tracked in each.dependencies)
 
     def jittered(self) -> Array:
         """The current controls, with their last bits changed."""

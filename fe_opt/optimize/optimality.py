@@ -58,9 +58,8 @@ def _relative_sizes(objective: Objective) -> Array | None:
     """
     groups, control = objective.metric.groups, objective.current.control
     relative = ratio(control, groups.spread(groups.largest(control)))
-    is_wide = (groups.largest((control <= 0).astype(float)) == 0) & (
-        groups.largest(1 - relative) > 0.97
-    )
+    is_positive = groups.largest((control <= 0).astype(float)) == 0
+    is_wide = is_positive & (groups.largest(1 - relative) > 0.97)
     return np.where(groups.spread(is_wide), relative.clip(1e-8), 1.0) if is_wide.any() else None
 
 
@@ -70,12 +69,8 @@ class _OptimalityCheck:
     ) -> None:
         self._scaling, self._is_stalled = scaling, start is None
         self._objective, self._comm, self._here = objective, objective.comm, objective.current
-        metric, box, here, constraints = (
-            objective.metric,
-            objective.box,
-            self._here,
-            objective.constraints,
-        )
+        metric, box, constraints = objective.metric, objective.box, objective.constraints
+        here = self._here
         self._metric, self._groups = metric, metric.groups
         self._is_unmoved = metric.sizes(here.control - (0 if start is None else start)) == 0
         self._widths = self._groups.largest(box.upper - box.lower)
@@ -139,16 +134,13 @@ class _OptimalityCheck:
                     return Verdict(False, box.clip(here.control + move), step_ratios.max())
                 is_drift = True
         is_still = bool(step_ratios.max() <= 1) or self._is_noise(model)
-        return Verdict(
-            is_drift or (is_still and not self._is_saddle(model)), None, step_ratios.max()
-        )
+        is_minimum = is_drift or (is_still and not self._is_saddle(model))
+        return Verdict(is_minimum, None, step_ratios.max())
 
     def _model(self) -> NewtonModel:
         objective, groups, free = self._objective, self._groups, self._free
-        gradient, jacobian = (
-            free * self._derivative,
-            self._here.constraint_jacobian[self._is_active],
-        )
+        gradient = free * self._derivative
+        jacobian = self._here.constraint_jacobian[self._is_active]
         riesz, scaling = self._metric.preconditioner(free), self._scaling
         model = NewtonModel(
             self._comm,
@@ -285,9 +277,8 @@ class _OptimalityCheck:
             if (change := self._change(length * step)) < -noise:
                 break
             if change <= noise and self._flattens(self._clipped(length * step)):
-                return length * step, -dot(
-                    self._comm, self._clipped(length * step), self._derivative
-                ) / 2
+                slope = dot(self._comm, self._clipped(length * step), self._derivative)
+                return length * step, -slope / 2
             if change <= noise and length < 1e-2:
                 return None
             length /= 4 if trial < 8 else 32

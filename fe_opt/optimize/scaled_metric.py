@@ -1,6 +1,6 @@
 """The inner product in which optimisers work: each control's own, over the square of its scale."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class ScaledMetric:
         control: Array,
         value: float,
         derivative: Array,
-        hessian: Callable[[Array], Array],
+        hessian: Operator,
         box: Box,
         violations: Sequence[tuple[float, Array]],
     ) -> bool:
@@ -141,7 +141,7 @@ class ScaledMetric:
         self,
         value: float,
         derivative: Array,
-        hessian: Callable[[Array], Array],
+        hessian: Operator,
         sizes: Array,
         widths: Array,
     ) -> Array:

@@ -24,9 +24,8 @@ class ScaledObjective:
     def __init__(self, objective: Objective) -> None:
         self.objective, origin = objective, objective.current
         violations = objective.constraints.violations(origin.constraint_values)
-        length, self.unit = objective.likely_step(
-            [*zip(violations, origin.constraint_jacobian, strict=True)]
-        )
+        pairs = zip(violations, origin.constraint_jacobian, strict=True)
+        length, self.unit = objective.likely_step([*pairs])
         self.length, self.scaling = length, length / np.sqrt(objective.metric.diagonal())
         self._units = np.array(
             [
@@ -84,20 +83,15 @@ class ScaledObjective:
 
     def constraint_values(self, x: Array) -> Array:
         """The constraints, each scaled to a first gradient of about one. Unchanged by a failure."""
-        objective = self.objective
-        is_solved = len(objective.constraints) and objective.try_value(self.control(x)) is not None
-        return (
-            objective.constraints.values() if is_solved else objective.current.constraint_values
-        ) / self._units
+        constraints, here = self.objective.constraints, self.objective.current
+        values = constraints.values() if self._is_solved(x) else here.constraint_values
+        return values / self._units
 
     def constraint_jacobian(self, x: Array) -> Array:
         """The gradients of `constraint_values`, as rows."""
-        objective = self.objective
-        is_solved = len(objective.constraints) and objective.try_value(self.control(x)) is not None
-        constraint_jacobian = (
-            objective.constraints.jacobian() if is_solved else objective.current.constraint_jacobian
-        )
-        return self.scaling * constraint_jacobian / self._units[:, None]
+        constraints, here = self.objective.constraints, self.objective.current
+        rows = constraints.jacobian() if self._is_solved(x) else here.constraint_jacobian
+        return self.scaling * rows / self._units[:, None]
 
     def unscaled_multipliers(self, multipliers: Array) -> Array:
         """Those of the problem as the user stated it."""
@@ -106,6 +100,10 @@ class ScaledObjective:
     def dual(self, derivative: Array) -> Array:
         """A derivative with respect to the control, as one of f with respect to x."""
         return self.scaling * derivative / self.unit
+
+    def _is_solved(self, x: Array) -> bool:
+        objective = self.objective
+        return len(objective.constraints) > 0 and objective.try_value(self.control(x)) is not None
 
     def _predicted(self, x: Array, derivative: Array) -> float:
         return dot(self.objective.comm, self.dual(derivative), x - self._anchor)

@@ -19,9 +19,8 @@ def solver_for(residual: Residual, options: SolverOptions, kept: int = 1) -> Equ
     if not residual.is_linear and options.nullspace is None and not options.splits_fields():
         blocks = _diagonal_blocks(residual)
         if len(blocks) > 1 and shortcuts.allowed():
-            return BlockTriangularSolver(
-                residual, [MonolithicSolver(residual.part(s), options, kept) for s in blocks]
-            )
+            solvers = [MonolithicSolver(residual.part(block), options, kept) for block in blocks]
+            return BlockTriangularSolver(residual, solvers)
     return MonolithicSolver(residual, options, kept)
 
 

@@ -71,9 +71,8 @@ class FixedPointMap:
     ) -> tuple[Array, BlockVector]:
         """R_yᵀ·dual and R_qᵀ·dual."""
         self._equation.assign(y)
-        parts = self._residual.jacobian_transposed_action(
-            dual, [*self._layout.variables, *controls]
-        )
+        variables = [*self._layout.variables, *controls]
+        parts = self._residual.jacobian_transposed_action(dual, variables)
         return self._layout.join(parts) + self._residual.conditions_transposed(dual), parts
 
     def pull_back(
@@ -88,8 +87,6 @@ class FixedPointMap:
             weights, variables = self._free * multiplier, controls
         else:
             weights, along, variables = multiplier, correction, [*self._layout.variables, *controls]
-        hessian_action = self._residual.hessian_action(
-            weights, variables, self._layout.split(along)
-        )
-        state = dual - through_state + self._layout.join(hessian_action)
-        return Pullback(state, accumulate(hessian_action, parts, -1.0), multiplier)
+        curvature = self._residual.hessian_action(weights, variables, self._layout.split(along))
+        state = dual - through_state + self._layout.join(curvature)
+        return Pullback(state, accumulate(curvature, parts, -1.0), multiplier)

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt import shortcuts
-from fe_opt.assembly.tracking import Versions, versions
+from fe_opt.assembly.tracking import Versions, merged, versions
 from fe_opt.parallel import Array, anywhere
 from fe_opt.pde.nullspace import BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
@@ -51,8 +51,8 @@ class Jacobian:
         self._free, self._comm = residual.free, residual.layout.comm
         self._operator, self._nullspace = operator, nullspace
         self._config, self._kept = config, kept
-        self._dependencies = list(
-            dict.fromkeys(operator.dependencies + (nullspace.dependencies if nullspace else []))
+        self._dependencies = merged(
+            operator.dependencies, nullspace.dependencies if nullspace else ()
         )
         states = [*map(residual.cache.track, residual.layout.variables)]
         self._loads = [tracked for tracked in residual.dependencies if tracked not in states]
@@ -67,9 +67,9 @@ class Jacobian:
                 return entry
         old = self._factorised.pop(0) if len(self._factorised) == self._kept else None
         border = self._nullspace.border() if self._nullspace else None
-        springs = (
-            border.springs(self.apply_free, self.probed_scaling(afresh=True)) if border else 0.0
-        )
+        springs: Array | float = 0.0
+        if border:
+            springs = border.springs(self.apply_free, self.probed_scaling(afresh=True))
         mat = self._operator.constrained((~self._free).astype(float) + springs, old and old.mat)
         if old and old.mat is mat:
             plain = old.plain

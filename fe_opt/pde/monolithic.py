@@ -38,10 +38,8 @@ class MonolithicSolver(EquationSolver):
         given = user_options(options.petsc_options, families)
         nonlinear = {name: given.pop(name) for name in list(given) if name.startswith("snes_")}
 
-        is_matrix_free = options.jacobian == "matrix-free"
-        self._operator = operator = (MatrixFreeOperator if is_matrix_free else AssembledOperator)(
-            residual
-        )
+        kind = MatrixFreeOperator if options.jacobian == "matrix-free" else AssembledOperator
+        self._operator = operator = kind(residual)
         self._config = config = SolverConfig(
             dimension=max(space.mesh.topology.dim for space in self._layout.spaces),
             single_lagrange_field=preconditioner_data.is_single_lagrange_field(self._layout),
@@ -177,9 +175,8 @@ class MonolithicSolver(EquationSolver):
         except ConvergenceError:
             return written, 0
         scaling = self._jacobian.factorised().plain.matrix.scaling
-        merit = scaling.merit(
-            scaling.reach(scaling.fields.largest(np.abs(written) + np.abs(stepped)))
-        )
+        sizes = scaling.fields.largest(np.abs(written) + np.abs(stepped))
+        merit = scaling.merit(scaling.reach(sizes))
         plain, spread = (self._residual_at(x) for x in (written, stepped))
         if not np.isfinite(merit(spread)) or merit(spread) > 1e3 * merit(plain):
             return written, 0

@@ -109,7 +109,7 @@ class _NewtonRun:
         snes.setJacobian(guarded(self._linearise), self._callbacks.shell(x, shell))
         ksp = self._callbacks.own(snes.getKSP())
         ksp.setType(PETSc.KSP.Type.PREONLY)
-        self._callbacks.precondition(ksp, self._correct, lambda _: None)
+        self._callbacks.precondition(ksp, self._correct)
         snes.setMonitor(lambda _, __, size: self._norms.append(size))
         if self._newton.has_own_test:
             snes.setConvergenceTest(guarded(self._test, _REASON.DIVERGED_INNER))

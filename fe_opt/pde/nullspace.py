@@ -10,18 +10,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fe_opt.assembly.assembled import AssembledMatrix, prepare
+from fe_opt.assembly.assembled import mass_matrix
 from fe_opt.assembly.scales import ratio
 from fe_opt.conditions.condition import block_of
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
 from fe_opt.conditions.interpolant import Expression, as_expression
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import Array, Flags, largest, norm, total
+from fe_opt.parallel import Array, Flags, Operator, largest, norm, total
 from fe_opt.pde.residual import Residual
 from fe_opt.solvers.equilibration import Equilibration
 from fe_opt.solvers.linear_solver import LinearSolver
@@ -39,11 +38,7 @@ class NullSpace:
         self._modes: list[Callable[[], Array]] = []
         for item in declared if isinstance(declared, list | tuple) else [declared]:
             self._add(item)
-        products = [
-            ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
-            for space in spaces
-        ]
-        self._masses = [AssembledMatrix(cache, prepare(cache, product)) for product in products]
+        self._masses = [mass_matrix(cache, space) for space in spaces]
 
     def _add(self, item: Any) -> None:
         layout = self._residual.layout
@@ -82,12 +77,8 @@ class NullSpace:
         layout, ties = self._residual.layout, self._residual.ties
         given = [mode() for mode in self._modes]
         modes = np.array([ties.untie(mode) for mode in given]).reshape(len(given), layout.size)
-        weighted = [
-            np.concatenate(
-                [m.apply(mode[s]) for m, s in zip(self._masses, layout.slices, strict=True)]
-            )
-            for mode in given
-        ]
+        masses = list(zip(self._masses, layout.slices, strict=True))
+        weighted = [np.concatenate([m.apply(mode[rows]) for m, rows in masses]) for mode in given]
         return Border(
             self._comm, modes, np.array([*map(ties.restrict, weighted)]), self._residual.free
         )
@@ -117,7 +108,7 @@ class Border:
                 pins[row, best[winner]] = 1.0
         return pins
 
-    def springs(self, apply: Callable[[Array], Array], scaling: Equilibration) -> Array:
+    def springs(self, apply: Operator, scaling: Equilibration) -> Array:
         """The diagonal that makes the matrix regular, after checking that it needs one."""
         fields = scaling.fields
         for mode in self._declared:

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import BlockVector, LinearForm, ScalarForm, accumulate
-from fe_opt.assembly.tracking import TrackedArray, versions
+from fe_opt.assembly.tracking import TrackedArray, merged, versions
 from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.conditions.dof_constraint import ConstrainedDofs, DofConstraint, combine
 from fe_opt.conditions.interpolant import WeightedForm
@@ -92,8 +92,7 @@ class Residual:
     @property
     def dependencies(self) -> list[TrackedArray]:
         """All on which R depends."""
-        every = [tracked for _, term in self._terms for tracked in term.form.vector.dependencies]
-        return list(dict.fromkeys(every))
+        return merged(*(term.form.vector.dependencies for _, term in self._terms))
 
     def prescribes_with(self, variable: Variable) -> bool:
         """Whether g holds the variable."""

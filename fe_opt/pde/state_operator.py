@@ -4,7 +4,6 @@ That matrix is A on the free dofs plus a diagonal, which keeps any symmetry of A
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
@@ -18,9 +17,9 @@ from fe_opt import shortcuts
 from fe_opt.assembly.assembled import AssembledVector
 from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.sparse import Concatenation, at_columns, empty_matrix, entries_of
-from fe_opt.assembly.tracking import TrackedArray
+from fe_opt.assembly.tracking import merged
 from fe_opt.assembly.variables import Layout
-from fe_opt.parallel import Array, Flags, Indices
+from fe_opt.parallel import Array, Flags, Indices, Operator
 from fe_opt.pde.residual import Residual
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.symbolic.derivatives import is_zero, substitute
@@ -39,9 +38,7 @@ class AssembledOperator:
             for column, state in enumerate(self._layout.variables)
             if (block := form.jacobian(state))
         ]
-        self.dependencies: list[TrackedArray] = [
-            w for *_, block in self._blocks for w in block.dependencies
-        ]
+        self.dependencies = merged(*(block.dependencies for *_, block in self._blocks))
 
     def compile(self) -> None:
         """Compile now, rather than at first use."""
@@ -96,11 +93,8 @@ class AssembledOperator:
             columns.append(numbering.renumber(j, block_columns))
             if prune:
                 kept &= ~_is_round_off(part, local_rows, block_columns, entries)
-                rows[-1], columns[-1], values[index] = (
-                    rows[-1][kept],
-                    columns[-1][kept],
-                    values[index][kept],
-                )
+                rows[-1], columns[-1] = rows[-1][kept], columns[-1][kept]
+                values[index] = values[index][kept]
         block_size = layout.spaces[0].dofmap.index_map_bs if len(layout.spaces) == 1 else 1
         all_rows, all_columns = np.concatenate([*rows, own]), np.concatenate([*columns, own])
         mat = empty_matrix(
@@ -202,8 +196,8 @@ def _component_groups(space: fem.FunctionSpace, first: int) -> list[range]:
 
 @dataclass
 class _Shell:
-    forward: Callable[[Array], Array]
-    backward: Callable[[Array], Array]
+    forward: Operator
+    backward: Operator
     free: Flags
     shift: Array
     diagonal: Array
@@ -237,7 +231,7 @@ class _Shell:
     def diagonalScale(self, _: PETSc.Mat, left: PETSc.Vec, right: PETSc.Vec) -> None:
         self.left, self.right = self.left * left.array_r, self.right * right.array_r
 
-    def _product(self, apply: Callable[[Array], Array], x: Array) -> Array:
+    def _product(self, apply: Operator, x: Array) -> Array:
         return self.free * self.callbacks.guarded(apply, np.nan)(self.free * x) + self.shift * x
 
 

@@ -54,9 +54,8 @@ class VariationalStage(Stage):
         states = as_states(given.u)
         collect_cycles()
         compiling = given.form_compiler_options or {}, given.jit_options or {}
-        super().__init__(
-            states, DependencyCache(states.comm, [*(given.entity_maps or ())], *compiling)
-        )
+        cache = DependencyCache(states.comm, [*(given.entity_maps or ())], *compiling)
+        super().__init__(states, cache)
         self.options, self.counts = given.options, given.options.counts
         self.forms, bcs = listed_forms(given.F, states.variables), given.bcs
         listed = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
@@ -78,9 +77,8 @@ class VariationalStage(Stage):
 
     def solve_adjoint(self, b: Array, variables: Sequence[Variable]) -> Array:
         solver = self.solvers[self._loaded]
-        return solver.solve_adjoint(
-            b, free_only=not any(map(solver.residual.prescribes_with, variables))
-        )
+        free_only = not any(map(solver.residual.prescribes_with, variables))
+        return solver.solve_adjoint(b, free_only=free_only)
 
     def jacobian_action(self, direction: BlockVector) -> Array:
         return self.solvers[self._loaded].residual.jacobian_action(direction)

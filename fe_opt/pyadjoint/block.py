@@ -69,9 +69,7 @@ class CostBlock(pyadjoint.Block):
         self._controls = problem.controls.read()
         self._data = {tracked: tracked.array.copy() for tracked in data}
         # They are dependencies too, so that a derivative that needs them fails aloud.
-        self._taped_data = [
-            tracked for tracked in data if isinstance(tracked.owner, OverloadedType)
-        ]
+        self._taped_data = [each for each in data if isinstance(each.owner, OverloadedType)]
 
     def __str__(self) -> str:
         return "fe_opt.ReducedFunctional"

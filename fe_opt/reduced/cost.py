@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from fe_opt.assembly.tracking import TrackedArray
+from fe_opt.assembly.tracking import TrackedArray, merged
 from fe_opt.assembly.variables import as_variable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import (
@@ -54,17 +54,12 @@ def as_cost(simulation: Simulation, functional: Functional) -> Cost:
         slots, others = [expression], []
     else:
         varying = [variable.terminal for variable in simulation.controls.variables]
-        slots = [
-            each for each in inputs(expression) if isinstance(each, Placeholder) or each in varying
-        ]
+        held = inputs(expression)
+        slots = [each for each in held if isinstance(each, Placeholder) or each in varying]
         sums = [term for slot in slots for term in _sums_of(simulation, timeline, slot)]
-        others = [
-            simulation.cache.track(as_variable(c)) for c in inputs(expression) if c not in slots
-        ]
+        others = [simulation.cache.track(as_variable(c)) for c in held if c not in slots]
         _require_timeless(simulation, others)
-    dependencies = list(
-        dict.fromkeys(others + [tracked for each in sums for tracked in each.dependencies])
-    )
+    dependencies = merged(others, *(each.dependencies for each in sums))
     outer_degree = degrees(expression, slots)[1]
     inner_degree = max((each.summand.degree() for each in sums), default=0)
     degree = outer_degree and inner_degree and outer_degree * inner_degree
@@ -101,9 +96,7 @@ def _along(simulation: Simulation, timeline: Timeline, placeholder: TimePlacehol
     else:
         quadrature = AtTimes(timeline, placeholder.times)
     loaded = [cache.track(each.in_forms) for each in placeholder.series]
-    dependencies = [
-        tracked for tracked in simulation.inputs(summand.dependencies) if tracked not in loaded
-    ]
+    dependencies = [each for each in simulation.inputs(summand.dependencies) if each not in loaded]
     dependencies += map(cache.track, placeholder.series)
     return LevelSum(summand, quadrature, placeholder.series, dependencies)
 

@@ -67,9 +67,8 @@ class ReducedProblem(ABC):
 
     def work(self) -> dict[str, int]:
         """The counts that users see."""
-        return {
-            name: self.counts[name] for name in (*SOLVER_COUNTS, "gradients", "hessian_actions")
-        }
+        names = (*SOLVER_COUNTS, "gradients", "hessian_actions")
+        return {name: self.counts[name] for name in names}
 
     def defect_measure(self) -> Callable[[], float]:
         """Gives z·R at later states, for the present adjoint z. It is zero if `is_exact`."""

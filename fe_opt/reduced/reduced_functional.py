@@ -1,7 +1,8 @@
 """The cost as a function of the controls alone."""
 
-import functools
 from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -75,12 +76,13 @@ class ReducedFunctional:
         if not simulation.controls.controls:
             raise ProblemError("There are no controls.")
         limit = 1e-10 if tolerance is None else tolerance
-        sweeps = functools.partial(
-            FixedPointSweeps, kind=adjoint, tolerance=limit, is_frozen=frozen_jacobian
-        )
-        self._problem = SimulatedProblem(
-            simulation, cost, Sweeps if adjoint == "direct" else sweeps
-        )
+        options: dict[str, Any] = {
+            "kind": adjoint,
+            "tolerance": limit,
+            "is_frozen": frozen_jacobian,
+        }
+        sweeps = Sweeps if adjoint == "direct" else partial(FixedPointSweeps, **options)
+        self._problem = SimulatedProblem(simulation, cost, sweeps)
         self._space = simulation.controls
         self._check_controls_appear()
         self._space.bounds()

@@ -8,7 +8,7 @@ from typing import Any
 
 from dolfinx.mesh import EntityMap
 
-from fe_opt.assembly.tracking import TrackedArray, Versions, versions
+from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.controls.variable_space import Controllable, VariableSpace
 from fe_opt.parallel import Array
@@ -69,11 +69,7 @@ class Simulation:
 
     def inputs(self, dependencies: Sequence[TrackedArray]) -> list[TrackedArray]:
         """What the solution depends on, and those `dependencies` that sweeps do not overwrite."""
-        return list(
-            dict.fromkeys(
-                self._dependencies + [w for w in dependencies if w not in self.overwritten]
-            )
-        )
+        return merged(self._dependencies, (w for w in dependencies if w not in self.overwritten))
 
     def update(
         self,
@@ -86,11 +82,7 @@ class Simulation:
         `at_each_time` is called at each of the user's times, and must change nothing.
         """
         is_solved = versions(self._dependencies) == self._solved_for
-        stale = [
-            s
-            for s in dict.fromkeys(sums)
-            if not is_solved or versions(s.dependencies) != s.versions
-        ]
+        stale = [each for each in dict.fromkeys(sums) if not (is_solved and each.is_current)]
         if is_solved and not (stale or at_each_time):
             self.stage.restore(self._final)
             return
@@ -108,11 +100,8 @@ class Simulation:
             if at_each_time and self.time_of(position.level) is not None:
                 at_each_time()
         for each, total in zip(stale, totals, strict=True):
-            each.total, each.versions, each.first_nonfinite_level = (
-                total,
-                versions(each.dependencies),
-                nonfinite.get(each),
-            )
+            each.total, each.first_nonfinite_level = total, nonfinite.get(each)
+            each.versions = versions(each.dependencies)
 
     def visit(self) -> Iterator[int]:
         """Load the levels in turn, solving them unless they are current and at hand."""
@@ -174,9 +163,8 @@ class Simulation:
     def snapshot(self) -> Snapshot:
         """The present controls and states."""
         is_solved = versions(self._dependencies) == self._solved_for
-        return Snapshot(
-            self.controls.read(), self.stage.snapshot(), self._others() if is_solved else None
-        )
+        solved_for = self._others() if is_solved else None
+        return Snapshot(self.controls.read(), self.stage.snapshot(), solved_for)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go back. A steady state that was solved then need not be solved again."""

@@ -4,10 +4,9 @@ import functools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
-from fe_opt.assembly.assembled import AssembledMatrix, prepare
+from fe_opt.assembly.assembled import mass_matrix
 from fe_opt.assembly.differentiable import accumulate
 from fe_opt.assembly.sparse import Concatenation, entries_of, from_entries
 from fe_opt.assembly.variables import Layout, Variable
@@ -85,16 +84,10 @@ class SteadyLagrangian(Lagrangian):
         numbering = Concatenation(self._comm, [state.size for state in self._states.variables])
         entries = [
             _placed(numbering, part.mat, factor, block, block)
-            for block, mass in enumerate(self._masses)
-            for factor, part in mass.parts()
+            for block, space in enumerate(self._states.spaces)
+            for factor, part in mass_matrix(self._cache, space).parts()
         ]
         return self._joined(entries, self._states.size)
-
-    @functools.cached_property
-    def _masses(self) -> list[AssembledMatrix]:
-        pairs = [(ufl.TrialFunction(V), ufl.TestFunction(V)) for V in self._states.spaces]
-        forms = [prepare(self._cache, ufl.inner(*pair) * ufl.dx) for pair in pairs]
-        return [AssembledMatrix(self._cache, form) for form in forms]
 
     def _joined(self, entries: Iterable[Entries], size: int) -> PETSc.Mat:
         joined = map(np.concatenate, zip(*entries, strict=True))

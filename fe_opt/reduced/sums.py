@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fe_opt.assembly.tracking import TrackedArray, Versions
+from fe_opt.assembly.tracking import TrackedArray, Versions, versions
 from fe_opt.assembly.variables import StepwiseVariable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.instantaneous import InstantaneousFunctional
@@ -77,3 +77,8 @@ class LevelSum:
     total: float = 0.0
     versions: Versions | None = None
     first_nonfinite_level: int | None = None
+
+    @property
+    def is_current(self) -> bool:
+        """Whether nothing has changed since the total was taken."""
+        return versions(self.dependencies) == self.versions

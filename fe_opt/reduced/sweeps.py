@@ -46,14 +46,8 @@ class Sweeps:
         self.simulation.update(self.cost.sums)
         value = self.cost.outer.value(self.cost.totals())
         if not np.isfinite(value):
-            level = min(
-                (
-                    s.first_nonfinite_level
-                    for s in self.cost.sums
-                    if s.first_nonfinite_level is not None
-                ),
-                default=None,
-            )
+            levels = [each.first_nonfinite_level for each in self.cost.sums]
+            level = min((each for each in levels if each is not None), default=None)
             advice = " Look for a root, logarithm or division that is undefined here."
             raise ConvergenceError(
                 f"{self._stage.when(level)}The cost is {value} although the state was solved."
@@ -77,10 +71,8 @@ class Sweeps:
                     if self._adjoints.keeps_all:
                         self._adjoints[level] = z
             self._stage.counts["gradients"] += 1
-            self._derivative = (
-                versions(self.cost.dependencies),
-                self._checked(adjoint.result, "gradient"),
-            )
+            result = self._checked(adjoint.result, "gradient")
+            self._derivative = (versions(self.cost.dependencies), result)
         return self._derivative[1]
 
     def hessian_action(self, direction: Array) -> Array:
@@ -158,9 +150,8 @@ class Sweeps:
     def _checked(self, array: Array, name: str) -> Array:
         comm = self._controls.comm
         for block in self._controls.blocks if not np.isfinite(largest(comm, array)) else ():
-            steps = np.flatnonzero(
-                total(comm, np.where(np.isfinite(block.rows(array)).all(axis=1), 0.0, 1.0))
-            )
+            is_finite = np.isfinite(block.rows(array)).all(axis=1)
+            steps = np.flatnonzero(total(comm, np.where(is_finite, 0.0, 1.0)))
             if len(steps):
                 # The sweep runs backwards, so the last step is where it began.
                 where = f", first in step {steps[-1] + 1}," if block.per_step else ""
@@ -241,9 +232,8 @@ class _Tangent:
         state = self._states[level] if is_kept else simulation.advance(level, earlier)
         simulation.load(level, earlier, state)
         inputs = simulation.controls.parts(self._direction, self._stage.step_of(level))
-        change = self._stage.solve_tangent(
-            -self._stage.jacobian_action(inputs | self._as_previous(before))
-        )
+        load = self._stage.jacobian_action(inputs | self._as_previous(before))
+        change = self._stage.solve_tangent(-load)
         return change[None] if is_kept else np.stack([change, state])
 
     def _note(self, before: Array | None, after: Array) -> None:

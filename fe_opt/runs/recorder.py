@@ -17,6 +17,7 @@ from fe_opt.pde.base import stage_of
 from fe_opt.reduced.evaluate import evaluate_along
 from fe_opt.reduced.reduced_functional import ReducedFunctional, problem_of
 from fe_opt.reduced.simulation import SweepPosition
+from fe_opt.runs.entries import Value
 from fe_opt.runs.subject import Subject, named_variables, pde_of, per_step_controls
 from fe_opt.runs.time_checkpoint import TimeCheckpoint
 from fe_opt.stopping import calling_user
@@ -24,7 +25,7 @@ from fe_opt.transient.stage import TransientStage
 
 TIME = "time"
 
-type Observer = Callable[[dict[str, Any]], None]
+type Observer = Callable[[dict[str, Value]], None]
 
 
 class TimeSeriesRecorder:
@@ -96,10 +97,8 @@ class TimeSeriesRecorder:
 
 def changes_in_time(subject: Subject, expression: Any) -> bool:
     """Whether it holds a transient state, the time or a per-step control."""
-    changing = [
-        *stage_of(pde_of(subject)).overwritten,
-        *map(as_variable, per_step_controls(subject)),
-    ]
+    changing = [*stage_of(pde_of(subject)).overwritten]
+    changing += map(as_variable, per_step_controls(subject))
     return any(variable.occurs_in(expression) for variable in changing)
 
 

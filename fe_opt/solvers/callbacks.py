@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.errors import ConvergenceError
-from fe_opt.parallel import Array
+from fe_opt.parallel import Operator
 from fe_opt.solvers import memory
 from fe_opt.solvers.options import message_of
 
@@ -66,7 +66,7 @@ class Callbacks:
         return call
 
     def filling(
-        self, function: Callable[[Array], Array], fallback: float = np.nan
+        self, function: Operator, fallback: float = np.nan
     ) -> Callable[[Any, PETSc.Vec, PETSc.Vec], None]:
         """A callback (caller, x, y) that sets y to `function(x)`."""
         guarded = self.guarded(function, fallback)
@@ -81,10 +81,8 @@ class Callbacks:
         mat = PETSc.Mat().createPython((like.getSizes(),) * 2, context, like.comm)
         return self.own(mat.setUp())
 
-    def precondition(
-        self, ksp: PETSc.KSP, apply: Callable[[Array], Array], set_up: Callable[[PETSc.PC], None]
-    ) -> None:
+    def precondition(self, ksp: PETSc.KSP, apply: Operator) -> None:
         """Make `apply` the preconditioner of a KSP."""
         pc = self.own(ksp.getPC())
         pc.setType(PETSc.PC.Type.PYTHON)
-        pc.setPythonContext(SimpleNamespace(apply=self.filling(apply), setUp=self.guarded(set_up)))
+        pc.setPythonContext(SimpleNamespace(apply=self.filling(apply)))

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from fe_opt.assembly.scales import FieldPartition, ratio
 from fe_opt.assembly.sparse import at_columns
-from fe_opt.parallel import Array, Flags, Indices, anywhere, norm, total
+from fe_opt.parallel import Array, Flags, Indices, Operator, anywhere, norm, total
 
 # By how much the sum over all columns of a field may be off. A field that acts on another one,
 # which does not act back, ends up with about this share in all of the other's rows together.
@@ -64,9 +64,7 @@ class Equilibration:
         return cls(fields, np.ascontiguousarray(sums.toarray().T), free)
 
     @classmethod
-    def of_action(
-        cls, apply: Callable[[Array], Array], fields: FieldPartition, free: Flags
-    ) -> Equilibration:
+    def of_action(cls, apply: Operator, fields: FieldPartition, free: Flags) -> Equilibration:
         """Roughly, from products with random vectors."""
         probes = np.random.default_rng(fields.comm.rank).standard_normal((3, len(free)))
         sums = [

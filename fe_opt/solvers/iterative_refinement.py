@@ -4,11 +4,9 @@ A solver's own test adds up all equations, and so overlooks the small ones: thos
 is weakly coupled to a larger one, or all but the rows of a penalty.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from fe_opt.parallel import Array, largest
+from fe_opt.parallel import Array, Operator, largest
 from fe_opt.solvers.equilibration import Equilibration
 
 ROUND_OFF = 1e-15
@@ -17,8 +15,8 @@ _MOST_STEPS = 6
 
 def refined(
     x: Array,
-    defect_at: Callable[[Array], Array],
-    solve: Callable[[Array], Array],
+    defect_at: Operator,
+    solve: Operator,
     scaling: Equilibration,
     goal: float,
     transposed: bool = False,

@@ -40,11 +40,8 @@ def _rigid_motions(points: Array, matrix: ScaledMatrix) -> PETSc.NullSpace:
     nodes, scaling = matrix.mat.createVecRight(), matrix.scaling
     nodes.array_w[:] = points.ravel()
     # Components that the matrix finds to be of very different sizes are in different units.
-    sizes = (
-        scaling.columns
-        if scaling.columns.max() > 5 * scaling.columns.min()
-        else 0 * scaling.columns + 1
-    )
+    is_alike = scaling.columns.max() <= 5 * scaling.columns.min()
+    sizes = np.ones_like(scaling.columns) if is_alike else scaling.columns
     motions: list[PETSc.Vec] = []
     rigid = PETSc.NullSpace().createRigidBody(nodes)
     for vector in rigid.getVecs():

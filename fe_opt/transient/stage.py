@@ -83,7 +83,7 @@ class TransientStage(VariationalStage):
         self._enter(level, before).assign(after)
 
     def snapshot(self) -> Any:
-        scalars = [float(each.values) for each in self._scalars]
+        scalars = [float(each) for each in self._scalars]
         return super().snapshot(), self.previous.read(), scalars
 
     def restore(self, snapshot: Any) -> None:
@@ -132,20 +132,13 @@ class TransientStage(VariationalStage):
 
     def _initial_solver(self, is_projected: bool) -> EquationSolver:
         """Level 0 is the interpolant or the L² projection of the initial values."""
-        pairs = [
-            *zip(self.layout.variables, self.stepper.initial_values(self._initial), strict=True)
-        ]
+        values = self.stepper.initial_values(self._initial)
+        triples = [*zip(self.layout.terminals, self.layout.spaces, values, strict=True)]
         if is_projected:
-            forms = [
-                ufl.inner(u.terminal - value, ufl.TestFunction(u.space))
-                * ufl.dx(domain=u.space.mesh)
-                for u, value in pairs
-            ]
+            forms = [ufl.inner(u - g, ufl.TestFunction(V)) * ufl.dx(V.mesh) for u, V, g in triples]
             residual = self._residual_of(forms, [])
         else:
-            given = [
-                DofConstraint(i, u.space, g, whole_space(u.space)) for i, (u, g) in enumerate(pairs)
-            ]
+            given = [DofConstraint(i, V, g, whole_space(V)) for i, (_, V, g) in enumerate(triples)]
             residual = self._residual_of([], given)
         # A mass matrix is not the state operator: it takes neither its options nor its counts.
         return MonolithicSolver(residual, SolverOptions(is_private=True))
@@ -153,9 +146,8 @@ class TransientStage(VariationalStage):
     def _step_solver(self) -> EquationSolver:
         states, (named, self._rates) = self.states.variables, self._with_named_rates(self.forms)
         blocks = [fix_quadrature(f) for f in residual_blocks(named, states, self._rates.values())]
-        self.rate_data = RateData(
-            self.cache, self._rates, [*states, self.time], self._has_new_data.terminal
-        )
+        flag = self._has_new_data.terminal
+        self.rate_data = RateData(self.cache, self._rates, [*states, self.time], flag)
         forms = self.stepper.residual(blocks, self._rates, self.rate_data.earlier)
         constraints = self._dof_constraints()
         self.expressions = [*self._initial, *self.forms, *(each.value for each in constraints)]

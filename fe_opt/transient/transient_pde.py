@@ -75,9 +75,8 @@ class TransientPDE(BasePDE[TransientStage]):
     ) -> None:
         options = SolverOptions(petsc_options, adjoint_petsc_options, nullspace, jacobian)
         given = Statement(F, u, bcs, options, entity_maps, form_compiler_options, jit_options)
-        super().__init__(
-            TransientStage(given, times, time, scheme, store, initial, project_initial)
-        )
+        stage = TransientStage(given, times, time, scheme, store, initial, project_initial)
+        super().__init__(stage)
 
     @property
     def times(self) -> Array:

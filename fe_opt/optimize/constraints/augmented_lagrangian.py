@@ -52,12 +52,9 @@ class AugmentedLagrangian:
 
     def estimates(self) -> dict[str, Rows]:
         """The multipliers and weights. Those of an earlier run go into `resumed`."""
-        weights = Rows(
-            None, np.array([float(penalty.weight.values) for penalty in self._penalties])
-        )
-        return {"weights": weights} | {
-            f"multiplier {i}": p.rows() for i, p in enumerate(self._penalties)
-        }
+        weights = Rows(None, np.array([float(penalty.weight) for penalty in self._penalties]))
+        multipliers = {f"multiplier {i}": each.rows() for i, each in enumerate(self._penalties)}
+        return {"weights": weights} | multipliers
 
     def value(self) -> float:
         """The cost at the last iterate."""
@@ -76,32 +73,24 @@ class AugmentedLagrangian:
         objective, cost, penalties = self.objective, self._cost, self._penalties
         self._feasibility = tolerance.feasibility
         tolerance.anchor(cost.accept().gradient_norms)
-        rates, reference_norms = self._choose_weights()
+        rates, reference = self._choose_weights()
         for index, penalty in enumerate(penalties if self.resumed else ()):
             self._cache.assign({penalty.weight: self.resumed["weights"][index : index + 1]})
             penalty.restore(self.resumed[f"multiplier {index}"])
         start = objective.accept().control
         self._record()
-        changes, looseness, pull = (
-            np.full(len(penalties), np.inf),
-            0.1,
-            np.zeros_like(reference_norms),
-        )
+        changes, looseness, pull = np.full(len(penalties), np.inf), 0.1, np.zeros_like(reference)
         for _ in range(_ROUNDS):
             objective.accept()
             objective.rescale()
             # Early multipliers are poor, and do not deserve an accurate minimiser.
-            target = np.maximum(
-                tolerance.target(reference_norms),
-                np.maximum(looseness * reference_norms, 1e-12 * pull),
-            )
+            rough = np.maximum(looseness * reference, 1e-12 * pull)
+            target = np.maximum(tolerance.target(reference), rough)
             descent = Descent(objective, tolerance, self._record, self._check_limit, target)
             is_round_off = not descent.run(self._method)
-            here, reference = objective.current, tolerance.reference(cost.accept().gradient_norms)
-            reference_norms = reference if reference.any() else reference_norms
-            is_small = tolerance.is_met(
-                here, objective.metric.joined(tolerance.target(reference_norms))
-            )
+            here, found = objective.current, tolerance.reference(cost.accept().gradient_norms)
+            reference = found if found.any() else reference
+            is_small = tolerance.is_met(here, objective.metric.joined(tolerance.target(reference)))
             previous, (changes, sizes) = changes, np.array([p.change() for p in penalties]).T
             error = ratio(changes, sizes).max()
             is_final = (is_small or is_round_off) and error <= tolerance.feasibility
@@ -119,15 +108,15 @@ class AugmentedLagrangian:
                 for penalty in penalties if force > 30 * push else ():
                     penalty.restore(0 * penalty.rows().values)
                 tolerance.first, start = cost.current.gradient_norms, here.control
-                (rates, reference_norms), looseness = self._choose_weights(), 0.1
+                (rates, reference), looseness = self._choose_weights(), 0.1
                 continue
             # Huge multipliers that balance only each other, or the bounds, prove a conflict.
             is_stranded = (changes > 0.95 * previous).any() and not self._is_feasible()
-            if is_stranded and force > 1e6 * max(cost.metric.joined(reference_norms), push):
+            if is_stranded and force > 1e6 * max(cost.metric.joined(reference), push):
                 raise Stop("the constraints are infeasible, at least near this point")
             is_slow = changes > np.maximum(previous / _GROWTH, tolerance.feasibility * sizes)
             for penalty in itertools.compress(penalties, is_slow):
-                self._cache.set_constant(penalty.weight, _GROWTH * float(penalty.weight.values))
+                self._cache.set_constant(penalty.weight, _GROWTH * float(penalty.weight))
             looseness = min(looseness / 10, error)
         raise Stop("the multipliers did not settle")
 

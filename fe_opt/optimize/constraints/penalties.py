@@ -79,12 +79,11 @@ class FunctionalPenalty:
         )
 
     def linearised(self) -> tuple[float, Array]:
-        return self._constraint.violations(self._constraint.values())[
-            0
-        ], self._constraint.jacobian()[0]
+        constraint = self._constraint
+        return constraint.violations(constraint.values())[0], constraint.jacobian()[0]
 
     def multiplier_norm(self) -> float:
-        return abs(float(self._multiplier.values))
+        return abs(float(self._multiplier))
 
     def infeasibility(self) -> float:
         self._constraint.measure()
@@ -95,27 +94,20 @@ class FunctionalPenalty:
         return abs(self._value()), self._constraint.sizes[0]
 
     def update(self) -> None:
-        old, weight, value = (
-            float(self._multiplier.values),
-            float(self.weight.values),
-            self._value(),
-        )
+        old, weight, value = float(self._multiplier), float(self.weight), self._value()
         new = 0.0 if value == -old / weight else old + weight * value
         self._cache.set_constant(self._multiplier, new)
 
     def rows(self) -> Rows:
-        return Rows(None, np.array([float(self._multiplier.values)]))
+        return Rows(None, np.array([float(self._multiplier)]))
 
     def restore(self, rows: Array) -> None:
         self._cache.assign({self._multiplier: rows})
 
     def multiplier(self) -> float:
-        return float(self._multiplier.values)
+        return float(self._multiplier)
 
     def _value(self) -> float:
         """For an inequality, no less than takes the multiplier to zero."""
-        value, least = (
-            self._constraint.values()[0],
-            -float(self._multiplier.values) / float(self.weight.values),
-        )
+        value, least = self._constraint.values()[0], -float(self._multiplier) / float(self.weight)
         return value if self._constraint.is_equality[0] else max(value, least)

@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from fe_opt.assembly.assembled import AssembledMatrix, AssembledVector, prepare
+from fe_opt.assembly.assembled import AssembledVector, mass_matrix, prepare
 from fe_opt.assembly.dofs import PointField
 from fe_opt.assembly.points import nodes_of
 from fe_opt.assembly.variables import StepwiseVariable, as_variable
@@ -56,16 +56,13 @@ class StatePenalty:
         return largest(self._comm, np.maximum(self._constraint_values(), 0.0)) / (self._size or 1.0)
 
     def change(self) -> tuple[float, float]:
-        least = -np.array([each.values for each in self._multipliers]) / float(self.weight.values)
+        least = -np.array([each.values for each in self._multipliers]) / float(self.weight)
         return largest(self._comm, np.maximum(self._constraint_values(), least)), self._size
 
     def update(self) -> None:
         old = np.array([each.values for each in self._multipliers])
-        self.restore(
-            np.concatenate(
-                np.maximum(old + float(self.weight.values) * self._constraint_values(), 0.0)
-            )
-        )
+        new = old + float(self.weight) * self._constraint_values()
+        self.restore(np.concatenate(np.maximum(new, 0.0)))
 
     def rows(self) -> Rows:
         return Rows(self._space, np.concatenate([each.values for each in self._multipliers]))
@@ -76,11 +73,9 @@ class StatePenalty:
 
     def multiplier(self) -> Multiplier:
         variable, density = as_variable(fem.Function(self._space)), self._density()
-        return (
-            variable.with_copies(density)
-            if self._timeline
-            else variable.to_user(density[0], "multiplier")
-        )
+        if self._timeline:
+            return variable.with_copies(density)
+        return variable.to_user(density[0], "multiplier")
 
     def _density(self) -> Array:
         return np.tensordot(self._signs, [each.values for each in self._multipliers], 1)
@@ -121,8 +116,7 @@ class StatePenalty:
 
     def _nodal_volumes(self) -> Array:
         """The diagonal of the mass matrix, scaled to add up to the volume."""
-        product = ufl.TrialFunction(self._space) * ufl.TestFunction(self._space) * ufl.dx
-        mass = AssembledMatrix(self._cache, prepare(self._cache, product))
+        mass = mass_matrix(self._cache, self._space)
         diagonal = mass.parts()[0][1].mat.getDiagonal().array_r.copy()
         ones = np.ones_like(diagonal)
         return diagonal * dot(self._comm, ones, mass.apply(ones)) / dot(self._comm, ones, diagonal)

@@ -42,11 +42,8 @@ def options(has_mass_metric: bool) -> dict[str, Any]:
         "pc_fieldsplit_type": "additive",
     }
     inner = {prefix + name: v for prefix, each in blocks.items() for name, v in each.items()}
-    return (
-        outer
-        | inner
-        | {"fieldsplit_adjoint_ksp_type": "preonly", "fieldsplit_adjoint_pc_type": "none"}
-    )
+    adjoint = {"fieldsplit_adjoint_ksp_type": "preonly", "fieldsplit_adjoint_pc_type": "none"}
+    return outer | inner | adjoint
 
 
 def install(
@@ -107,7 +104,7 @@ def install(
         half = middle.apply(apply_to_array(solvers[0].solve, residual, b, x))
         return apply_to_array(solvers[-1].solve, half, b, x)
 
-    callbacks.precondition(own(pc.getFieldSplitSubKSP()[2]), inverse_schur, lambda _: None)
+    callbacks.precondition(own(pc.getFieldSplitSubKSP()[2]), inverse_schur)
 
 
 def _scaled(mass: PETSc.Mat, factors: Array, identity: Flags) -> PETSc.Mat:

@@ -1,6 +1,5 @@
 """Solving the linearised optimality system, directly or by MINRES with multigrid."""
 
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,7 +10,7 @@ from fe_opt.assembly.sparse import SparseMatrix, first_index, scale
 from fe_opt.errors import OutOfMemoryError, ProblemError
 from fe_opt.optimize.kkt import block_preconditioner
 from fe_opt.optimize.kkt.system import OptimalitySystem
-from fe_opt.parallel import Array, Flags, largest
+from fe_opt.parallel import Array, Flags, Operator, largest
 from fe_opt.solvers import choice, iterative_refinement, memory
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.solvers.equilibration import Equilibration
@@ -46,10 +45,8 @@ class KKTSolver:
                 "values. Leave out pc_type, to use the direct solver."
             )
         if self._is_split:
-            choices = [
-                block_preconditioner.options(system.problem.controls.has_mass_metric)
-                | dict(options)
-            ]
+            defaults = block_preconditioner.options(system.problem.controls.has_mass_metric)
+            choices = [defaults | dict(options)]
         else:
             choices = _factorisations(system, options)
         self._choices = list(map(PrefixedOptions, choices))
@@ -109,7 +106,7 @@ class KKTSolver:
 
     def _set_operators(
         self, ksp: PETSc.KSP, callbacks: Callbacks, matrix: PETSc.Mat, shift: Array, fixed: Flags
-    ) -> tuple[Equilibration, Array, Callable[[Array], Array]]:
+    ) -> tuple[Equilibration, Array, Operator]:
         """Give the KSP the scaled system. Returns the units, the scaling and the plain product."""
         system = self._system
         operator = explicit = callbacks.own(self._restricted(matrix.copy(), shift, fixed))

@@ -166,15 +166,13 @@ class AllAtOnce:
     def _errors(self, point: KKTPoint) -> tuple[Array, Array]:
         """By field, the norms of ∂L/∂u, the projected ∂L/∂q and R; and of the terms in them."""
         system, gradient = self._system, point.gradient.copy()
-        gradient[system.control] = self._box.projected(
-            point.x[system.control], gradient[system.control]
-        )
+        control, state = point.x[system.control], point.x[system.state]
+        gradient[system.control] = self._box.projected(control, gradient[system.control])
         terms = np.maximum(
             np.abs(point.cost_gradient), np.abs(point.gradient - point.cost_gradient)
         )
-        terms[system.adjoint] = np.abs(
-            system.lagrangian.state_terms(point.x[system.state])
-        ) + np.abs(gradient[system.adjoint])
+        forces = system.lagrangian.state_terms(state)
+        terms[system.adjoint] = np.abs(forces) + np.abs(gradient[system.adjoint])
         return system.dual_norms(gradient), system.dual_norms(~system.pinned * terms)
 
     def _step(self, point: KKTPoint) -> tuple[Array, float, bool]:
@@ -227,9 +225,8 @@ class AllAtOnce:
         for _ in range(_ACTIVE_SETS):
             known, fixed = np.zeros(system.size), system.pinned.copy()
             fixed[system.control] = side != 0
-            known[system.control] = (
-                np.select([side < 0, side > 0], [box.lower, box.upper], control) - control
-            )
+            at_bounds = np.select([side < 0, side > 0], [box.lower, box.upper], control)
+            known[system.control] = at_bounds - control
             load = point.gradient + system.apply(known) if box.is_bounded else point.gradient
             if (rest := self._linear.solve(matrix, shift, fixed, -load)) is None:
                 return None
@@ -237,10 +234,8 @@ class AllAtOnce:
             if not box.is_bounded:
                 return step
             push = (point.gradient + system.apply(step) + shift * step)[system.control]
-            target, slack = (
-                control + step[system.control],
-                1e-12 * np.abs(control + step[system.control]),
-            )
+            target = control + step[system.control]
+            slack = 1e-12 * np.abs(target)
             beyond = 1 * (target > box.upper + slack) - 1 * (target < box.lower - slack)
             stays = (side * push <= 0) | (box.lower == box.upper)
             seen.append(side)

@@ -65,9 +65,8 @@ class OptimalitySystem:
         cost_gradient = lagrangian.cost_gradient()
         primal = cost_gradient + lagrangian.jacobian_transposed_action(self._z)
         gradient = np.where(self.pinned, 0.0, np.append(primal, lagrangian.residual()))
-        return KKTPoint(
-            x, lagrangian.cost(), np.append(cost_gradient, np.zeros_like(self._z)), gradient
-        )
+        cost_gradient = np.append(cost_gradient, np.zeros_like(self._z))
+        return KKTPoint(x, lagrangian.cost(), cost_gradient, gradient)
 
     def apply(self, step: Array) -> Array:
         """The Hessian of L times a step."""

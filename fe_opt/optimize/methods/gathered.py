@@ -108,9 +108,8 @@ class GatheredObjective:
         if not np.isfinite(largest(self._comm, direction)):  # SciPy's Lanczos may break down.
             return self._whole(np.zeros_like(direction))
         self._is_solvable(x)
-        return self._whole(
-            scaled.dual(scaled.objective.problem.hessian_action(scaled.scaling * direction))
-        )
+        action = scaled.objective.problem.hessian_action(scaled.scaling * direction)
+        return self._whole(scaled.dual(action))
 
     def _constraint_values(self, x: Array) -> Array:
         return self._scaled.constraint_values(x)

@@ -58,15 +58,8 @@ def _optimise(problem: GatheredObjective) -> str:
 
     count = len(problem.is_equality)
     lowest = np.where(problem.is_equality, 0.0, -np.inf)
-    solver = cyipopt.Problem(
-        problem.size,
-        count,
-        _Callbacks(problem),
-        problem.lower,
-        problem.upper,
-        lowest,
-        np.zeros(count),
-    )
+    bounds = problem.lower, problem.upper, lowest, np.zeros(count)
+    solver = cyipopt.Problem(problem.size, count, _Callbacks(problem), *bounds)
     for name, value in _OPTIONS.items():
         solver.add_option(name, value)
     return solver.solve(np.zeros(problem.size))[1]["status_msg"].decode()
@@ -76,7 +69,7 @@ class _Callbacks:
     """Ipopt shortens a step that gives NaN. A failure waits in the problem until it has stopped."""
 
     def __init__(self, problem: GatheredObjective) -> None:
-        self._problem = problem
+        self._problem, self._count = problem, len(problem.is_equality)
         self._iterate: Array | None = None
 
     def objective(self, x: Array) -> float:
@@ -88,15 +81,12 @@ class _Callbacks:
         return self._ask(self._problem.gradient, x, np.zeros_like(x))
 
     def constraints(self, x: Array) -> Array:
-        return self._ask(
-            self._problem.constraint_values, x, np.zeros(len(self._problem.is_equality))
-        )
+        return self._ask(self._problem.constraint_values, x, np.zeros(self._count))
 
     def jacobian(self, x: Array) -> Array:
         self._iterate = x.copy()
-        return self._ask(
-            self._problem.constraint_jacobian, x, np.zeros(len(self._problem.is_equality) * len(x))
-        ).ravel()
+        rows = self._ask(self._problem.constraint_jacobian, x, np.zeros(self._count * len(x)))
+        return rows.ravel()
 
     def intermediate(self, *_: Any) -> bool:
         if self._iterate is not None:

@@ -44,20 +44,15 @@ def run_mma(scaled: ScaledObjective, descent: Descent) -> str:
         low = np.maximum(scaled.lower - x, -0.9 * reach)
         high = np.minimum(scaled.upper - x, 0.9 * reach)
         for _ in range(_ATTEMPTS):
-            convexity = (np.abs(gradients) * reach + np.outer(curvatures, weights) / 2) * is_convex[
-                :, None
-            ]
+            convexity = np.abs(gradients) * reach + np.outer(curvatures, weights) / 2
+            convexity *= is_convex[:, None]
             model = _Model(comm, values, gradients, convexity, reach, low, high)
             multipliers = model.best_multipliers(multipliers, lowest)
             step = model.step(multipliers)
-            trial = np.select(
-                [step <= scaled.lower - x, step >= scaled.upper - x],
-                [scaled.lower, scaled.upper],
-                x + step,
-            )
-            shortfall = np.array(
-                [scaled.value(trial), *scaled.constraint_values(trial)]
-            ) - model.values(step)
+            is_beyond = [step <= scaled.lower - x, step >= scaled.upper - x]
+            trial = np.select(is_beyond, [scaled.lower, scaled.upper], x + step)
+            found = np.array([scaled.value(trial), *scaled.constraint_values(trial)])
+            shortfall = found - model.values(step)
             shortfall[0] += (multipliers * is_equality) @ shortfall[1:]
             is_short = is_convex & (shortfall > 1e-13 * (1 + np.abs(values)))
             if not is_short.any():

@@ -111,7 +111,7 @@ class _TaoRun:
         if tao.getType() == PETSc.TAO.Type.NTL:
             self._lend_bfgs(callbacks.own(tao.getKSP()))
         if self._method in METHODS:
-            callbacks.precondition(callbacks.own(tao.getKSP()), self._precondition, lambda _: None)
+            callbacks.precondition(callbacks.own(tao.getKSP()), self._precondition)
 
     def _lend_bfgs(self, ksp: PETSc.KSP) -> None:
         """After a failed line search, ntl crashes unless it has a BFGS matrix (PETSc 3.25).
