@@ -17,7 +17,7 @@ from fe_opt.conditions.dirichlet import as_condition
 from fe_opt.controls.control import Control, options_of
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import FormPlaceholder, Functional, expression_of, placeholders
-from fe_opt.pde.statement import listed_forms, residual_blocks
+from fe_opt.pde.statement import residual_blocks
 from fe_opt.pde.steady import PDE, statement_of
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.structure import Symbolic, arguments
@@ -44,7 +44,7 @@ class Enrichment:
         """The richer PDE. Collective."""
         given, self._states = statement_of(pde), Layout.of(pde.states)
         states, options = self._states.variables, given.options
-        blocks = residual_blocks(listed_forms(given.F, states), states)
+        blocks = residual_blocks(list(given.F), states)
         _refuse_finite_volumes(blocks, states)
         conditions = [as_condition(each, self._states.spaces) for each in given.bcs]
         declared = options.nullspace

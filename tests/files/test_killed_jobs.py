@@ -36,7 +36,7 @@ def stopping(owner, name, rank):
     setattr(owner, name, call)
 
 if WHAT == "solve":
-    stopping(fo.pde.equation.Equation, "solve", fo.stopping.MPI.COMM_WORLD.size - 1)
+    stopping(fo.pde.monolithic.MonolithicSolver, "solve", fo.stopping.MPI.COMM_WORLD.size - 1)
 if WHAT == "write":
     stopping(np.lib.format, "write_array", 0)
 

@@ -105,7 +105,7 @@ PROBLEMS = {
 
 
 def numbers_of(reduced):
-    return problem_of(reduced).controls.read(), simulation_of(reduced).chain.layout.read()
+    return problem_of(reduced).controls.read(), simulation_of(reduced).stage.layout.read()
 
 
 @pytest.mark.parametrize(
