@@ -107,7 +107,7 @@ class DependencyCache:
         dependencies = list(self._tracked.values())
         changed = total(self.comm, np.array([float(each.has_changed()) for each in dependencies]))
         for index in np.flatnonzero(changed):
-            dependencies[index].accept()
+            dependencies[index].mark_changed()
 
     def dependencies(self, symbolic: Symbolic) -> list[TrackedArray]:
         """Those of every function, constant and mesh in a form or an expression."""
@@ -121,7 +121,7 @@ class DependencyCache:
             if (dtype := variable.values.dtype) != np.float64:
                 raise ProblemError(f"Functions and Constants must be float64, not {dtype}.")
             tracked = variable.new_tracker()
-            tracked.accept()
+            tracked.mark_changed()
             self._tracked[key] = tracked
         return self._tracked[key]
 
@@ -136,7 +136,7 @@ class DependencyCache:
             kind = TrackedSubmesh if parent_link(domain) else TrackedArray
             tracked = kind(domain, mesh.geometry.x)
             if anywhere(self.comm, tracked.has_changed()):
-                tracked.accept()
+                tracked.mark_changed()
             self._tracked[id(mesh)] = tracked
         return self._tracked[id(mesh)]
 

@@ -32,7 +32,7 @@ class TrackedArray:
         """Whether this rank's values differ from those last seen."""
         return not same_bits(self.array, self._seen)
 
-    def accept(self) -> None:
+    def mark_changed(self) -> None:
         """Take note of new values. Collective."""
         self.version += 1
         self._seen[...] = self.array
@@ -43,9 +43,9 @@ class TrackedFunction(TrackedArray):
 
     owner: fem.Function
 
-    def accept(self) -> None:
+    def mark_changed(self) -> None:
         self.owner.x.scatter_forward()
-        super().accept()
+        super().mark_changed()
 
 
 class TrackedConstant(TrackedArray):
@@ -58,7 +58,7 @@ class TrackedConstant(TrackedArray):
     def has_changed(self) -> bool:
         return bool(self.array.tobytes() != self.version[self._comm.rank])
 
-    def accept(self) -> None:
+    def mark_changed(self) -> None:
         self.version = tuple(self._comm.allgather(self.array.tobytes()))
 
     def set(self, values: Array | float) -> None:

@@ -89,12 +89,12 @@ class Variable(ABC):
         return values.reshape(rows, values.size // rows)[:, :width].ravel()
 
     @abstractmethod
-    def with_copies(self, rows: Array) -> Array:
+    def with_ghosts(self, rows: Array) -> Array:
         """Rows of owned entries, each with this rank's copies of others. Collective."""
 
     def to_user(self, owned: Array, name: str | None = None) -> fem.Function | Array:
         """A new object with these entries, such as a gradient. Collective."""
-        return self.with_copies(owned.reshape(self.shape)).reshape(self.values.shape)
+        return self.with_ghosts(owned.reshape(self.shape)).reshape(self.values.shape)
 
     def read(self) -> Array:
         """The owned entries, which must not be changed."""
@@ -104,7 +104,7 @@ class Variable(ABC):
         """Take on other entries, and tell what tracks them. Collective."""
         if anywhere(self.comm, not same_bits(self.read(), owned)):
             self._fill(owned)
-            tracked.accept()
+            tracked.mark_changed()
 
     def new_tracker(self) -> TrackedArray:
         """What notices changes to `values`."""
@@ -142,7 +142,7 @@ class FunctionVariable(Variable):
     def read(self) -> Array:
         return self.values[: self.shape[1]]
 
-    def with_copies(self, rows: Array) -> Array:
+    def with_ghosts(self, rows: Array) -> Array:
         dofmap, count = self.space.dofmap, len(rows)
         vector = la.vector(dofmap.index_map, dofmap.index_map_bs * count)
         by_dof = vector.array.reshape(-1, count)
@@ -172,7 +172,7 @@ class ConstantVariable(Variable):
     def label(self) -> str:
         return f"the Constant {np.array2string(self.values, threshold=6, separator=', ')}"
 
-    def with_copies(self, rows: Array) -> Array:
+    def with_ghosts(self, rows: Array) -> Array:
         return np.array(self.comm.bcast(rows))
 
     def write(self, owned: Array, tracked: TrackedArray) -> None:
@@ -189,7 +189,7 @@ class PointVariable(Variable):
     def __init__(self, field: PointField) -> None:
         super().__init__(field, field.array, field)
 
-    def with_copies(self, rows: Array) -> Array:
+    def with_ghosts(self, rows: Array) -> Array:
         return rows.copy()
 
 
@@ -213,8 +213,8 @@ class StepwiseVariable(Variable):
         """What to assign so that forms read one row."""
         return {self._in_forms: self.values[index].reshape(-1)[: self.shape[1]]}
 
-    def with_copies(self, rows: Array) -> Array:
-        return self._in_forms.with_copies(rows)
+    def with_ghosts(self, rows: Array) -> Array:
+        return self._in_forms.with_ghosts(rows)
 
     def _fill(self, owned: Array) -> None:
         self.values[...] = self.to_user(owned)

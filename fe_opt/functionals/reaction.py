@@ -58,7 +58,7 @@ def reaction(
     weights = stage.states.variables[block].to_user(owned, "weights of a reaction")
 
     forms = stage.forms if terms is None else listed_forms(terms, stage.states.variables)
-    form, duration = stage.impulse(forms, block)
+    form, duration = stage.reaction_form(forms, block)
     if form.empty():
         raise ProblemError("The terms of a reaction hold no test function of its space.")
     tested = ufl.replace(form, {arguments(form)[0]: weights})

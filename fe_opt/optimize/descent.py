@@ -28,7 +28,7 @@ class _Interruption(Exception):
 class Descent:
     """Runs a method from the objective's current iterate, whose scales are fitted. Collective.
 
-    A method calls `advanced` after it has accepted each iterate, and ignores its own stopping
+    A method calls `report_iterate` after it has accepted each iterate, and ignores its own stopping
     tests; if it gives up, it returns the reason. It is started afresh as long as it makes
     progress, whenever a callback changes the problem under it, and when its scales are outdated.
 
@@ -105,7 +105,7 @@ class Descent:
             raise Stop("the gradient vanishes, but the point is a saddle. Start from another")
         return False
 
-    def advanced(self) -> None:
+    def report_iterate(self) -> None:
         """Take note of the objective's new iterate. May raise, which ends the method's run."""
         objective, old = self._objective, self._last
         new, self._standing = objective.current, 0

@@ -102,7 +102,7 @@ class VariationalStage(Stage):
     def count_unknowns(self) -> int:
         return self.residual.count_untied()
 
-    def impulse(
+    def reaction_form(
         self, forms: Sequence[ufl.Form], block: int
     ) -> tuple[ufl.Form, fem.Constant | None]:
         """A user's terms that test one state, summed over a level; and its duration, if any."""

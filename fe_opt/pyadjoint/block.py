@@ -10,7 +10,7 @@ from pyadjoint import AdjFloat, OverloadedType
 
 from fe_opt.assembly.tracking import TrackedArray
 from fe_opt.assembly.variables import as_variable
-from fe_opt.controls.variable_space import Controllable
+from fe_opt.controls.variables import Controllable
 from fe_opt.errors import ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array, dot

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from pyadjoint import OverloadedType
 
 from fe_opt.controls.block import ControlBlock
-from fe_opt.controls.variable_space import Controllable
+from fe_opt.controls.variables import Controllable
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, dot
 from fe_opt.reduced.interface import SymbolicProblem

@@ -12,7 +12,7 @@ from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.tracking import TrackedArray
 from fe_opt.assembly.variables import Layout
 from fe_opt.controls.space import ControlSpace
-from fe_opt.controls.variable_space import VariableSpace
+from fe_opt.controls.variables import ControlVariables
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional
 from fe_opt.parallel import Array
@@ -100,7 +100,7 @@ class SymbolicProblem(ReducedProblem):
         timeline: The times of the states, if they have any.
     """
 
-    controls: VariableSpace
+    controls: ControlVariables
     cost: Functional
     states: Layout
     cache: DependencyCache

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from fe_opt.controls.control import Control
-from fe_opt.controls.variable_space import Controllable, Direction, Gradient
+from fe_opt.controls.variables import Controllable, Direction, Gradient
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.functionals.functional import Functional, FunctionalLike
 from fe_opt.interrupts import interruptible

@@ -10,7 +10,7 @@ from dolfinx.mesh import EntityMap
 
 from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import Layout, Variable
-from fe_opt.controls.variable_space import Controllable, VariableSpace
+from fe_opt.controls.variables import Controllable, ControlVariables
 from fe_opt.parallel import Array
 from fe_opt.pde.stage import Stage
 from fe_opt.pde.trajectory import Advance, Trajectory
@@ -50,7 +50,7 @@ class Simulation:
         self.stage = stage
         stage.cache.refresh()
         self.cache = stage.cache.fork(entity_maps)
-        self.controls = VariableSpace(self.cache, controls, stage)
+        self.controls = ControlVariables(self.cache, controls, stage)
         self.previous = stage.previous.variables if stage.previous else ()
         self.variables: list[Variable] = [*stage.layout.variables, *self.controls.in_forms]
         self.variables += self.previous

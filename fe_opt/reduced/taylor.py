@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fe_opt.assembly.scales import ratio
-from fe_opt.controls.variable_space import Direction
+from fe_opt.controls.variables import Direction
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.markup import html_table

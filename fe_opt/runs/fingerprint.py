@@ -50,7 +50,7 @@ class Fingerprint:
         self._names = {f"datum {index}": as_variable(each).label for index, each in enumerate(data)}
         self.entries = dict(zip(self._names, map(_values, data), strict=True))
         self._names |= {"steps": "`times` or `scheme`", "numbers": "a number in a form or value"}
-        self.entries["steps"] = Rows(None, stage.stepper.coefficients)
+        self.entries["steps"] = Rows(None, stage.stepper.fingerprint)
         self.entries["numbers"] = Rows(None, np.sort([*map(float, literals)])[None])
         self.facts["sizes"] = [len(data), len(literals)]
         self._comm = stage.layout.comm

@@ -109,12 +109,16 @@ class TransientStage(VariationalStage):
     def time_weights(self, level: int) -> list[tuple[int | None, float]]:
         return self.stepper.time_weights(level)
 
-    def impulse(
+    def reaction_form(
         self, forms: Sequence[ufl.Form], block: int
     ) -> tuple[ufl.Form, fem.Constant | None]:
         named, rates = self._with_named_rates(forms)
         form = sorted_by_test(named, self.states.variables)[block]
-        return (form, None) if form.empty() else self.stepper.impulse(fix_quadrature(form), rates)
+        return (
+            (form, None)
+            if form.empty()
+            else self.stepper.reaction_form(fix_quadrature(form), rates)
+        )
 
     def _choose_stepper(self, times: ArrayLike, time: fem.Constant | None, scheme: str) -> None:
         if not isinstance(scheme, str) or scheme not in STEPPERS:

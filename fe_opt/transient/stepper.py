@@ -30,12 +30,12 @@ class TimeStepper(ABC):
     Attributes:
         previous: The state that it carries: the unknowns at the level before.
         parameters: The scalar Constants that `enter` sets.
-        coefficients: Numbers that tell this discretisation from others, for checkpoints.
+        fingerprint: Numbers that tell this discretisation from others, for checkpoints.
         is_explicit: Whether long steps make it blow up.
     """
 
     parameters: Sequence[Variable]
-    coefficients: Array
+    fingerprint: Array
     is_explicit = False
 
     def __init__(
@@ -65,7 +65,7 @@ class TimeStepper(ABC):
         """
 
     @abstractmethod
-    def impulse(self, form: ufl.Form, rates: Rates) -> tuple[ufl.Form, fem.Constant]:
+    def reaction_form(self, form: ufl.Form, rates: Rates) -> tuple[ufl.Form, fem.Constant]:
         """Terms of F integrated over a substep, for reactions; and its length, at level 0 zero."""
 
     @abstractmethod

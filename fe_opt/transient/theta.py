@@ -32,8 +32,8 @@ class ThetaStepper(TimeStepper):
         super().__init__(scheme, timeline, states, time, cache)
         weights = substep_weights(scheme, timeline.lengths)
         timeline.divide(weights.sum(axis=2))
-        self.coefficients = np.array([np.append(0.0, weights[:, :, end]) for end in (0, 1)])
-        self._new, self._old = self.coefficients
+        self.fingerprint = np.array([np.append(0.0, weights[:, :, end]) for end in (0, 1)])
+        self._new, self._old = self.fingerprint
         self.is_explicit = bool((weights[:, 0, 0] < weights[:, 0, 1]).any())
         constants = [fem.Constant(states.spaces[0].mesh, 0.0) for _ in range(5)]
         self.parameters = [*map(as_variable, constants)]
@@ -49,7 +49,7 @@ class ThetaStepper(TimeStepper):
         self._earlier |= data
         return theta_step(forms, rates, self._earlier, self._old_end, self._weights)
 
-    def impulse(self, form: ufl.Form, rates: Rates) -> tuple[ufl.Form, fem.Constant]:
+    def reaction_form(self, form: ufl.Form, rates: Rates) -> tuple[ufl.Form, fem.Constant]:
         arguments = [form], rates, self._earlier, self._old_end, self._weights
         return theta_step(*arguments, is_impulse=True)[0], self._weights.length
 

@@ -20,7 +20,7 @@ class BDF2(TimeStepper):
         [u], [V] = states.terminals, states.spaces
         super().__init__(scheme, timeline, Layout.of([u, field(V)]), time, cache)
         self.parameters = [as_variable(fem.Constant(V.mesh, 0.0)) for _ in range(3)]
-        self.coefficients = timeline.durations[None]
+        self.fingerprint = timeline.durations[None]
 
     def initial_values(self, values):
         return [*values, *values]
@@ -35,7 +35,7 @@ class BDF2(TimeStepper):
         lag = (lagged - old) * ufl.TestFunction(u.function_space) * ufl.dx
         return [substitute(forms[0], quotients), lag]
 
-    def impulse(self, form, rates):
+    def reaction_form(self, form, rates):
         raise fo.ProblemError("BDF2 has no reactions.")
 
     def enter(self, level):

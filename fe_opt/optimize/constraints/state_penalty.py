@@ -74,7 +74,7 @@ class StatePenalty:
     def multiplier(self) -> Multiplier:
         variable, density = as_variable(fem.Function(self._space)), self._density()
         if self._timeline:
-            return variable.with_copies(density)
+            return variable.with_ghosts(density)
         return variable.to_user(density[0], "multiplier")
 
     def _density(self) -> Array:

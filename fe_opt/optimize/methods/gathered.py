@@ -119,6 +119,6 @@ class GatheredObjective:
 
     def _accept(self, x: Array) -> None:
         if self._scaled.accept(x):
-            self._descent.advanced()
+            self._descent.report_iterate()
         else:
             self._descent.stood_still()

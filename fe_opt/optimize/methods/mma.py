@@ -62,7 +62,7 @@ def run_mma(scaled: ScaledObjective, descent: Descent) -> str:
             curvatures = np.where(is_short, np.minimum(needed, 10 * curvatures), curvatures)
         if is_short.any() or not scaled.accept(trial, scaled.unscaled_multipliers(multipliers)):
             return "the approximations could not be made conservative"
-        descent.advanced()
+        descent.report_iterate()
         # Oscillation draws the poles in, and steady movement lets them out.
         factor = np.select([step * last_step < 0, step * last_step > 0], [0.7, 1.2], 1.0)
         x, last_step, reach = trial, step, np.clip(factor * reach, 1e-6 * span, 10 * span)

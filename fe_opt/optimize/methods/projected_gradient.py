@@ -24,7 +24,7 @@ def run_projected_gradient(scaled: ScaledObjective, descent: Descent) -> str:
         if trial is None or not scaled.accept(trial):
             return "no step length passes the Armijo–Goldstein rule"
         x, new = trial, objective.current
-        descent.advanced()
+        descent.report_iterate()
         # The first guess of the next length is Barzilai and Borwein's.
         step, change = new.control - old.control, new.derivative - old.derivative
         if (curvature := dot(comm, step, change)) > 0:

@@ -148,7 +148,7 @@ class _TaoRun:
             self._last_move = tao.getIterationNumber()
             if self._lbfgs:
                 self._lbfgs.add(old, self._objective.current)
-            self._descent.advanced()
+            self._descent.report_iterate()
 
     def _new_hessian(self, tao: PETSc.TAO, x: PETSc.Vec, *_: object) -> None:
         self._restore_pc()

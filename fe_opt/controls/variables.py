@@ -28,7 +28,7 @@ type Gradient = dict[fem.Function | fem.Constant, fem.Function | Array]
 _MOST_SEPARATE_ENTRIES = 24
 
 
-class VariableSpace(ControlSpace):
+class ControlVariables(ControlSpace):
     """Moves between the flat array, the variables, and users' dictionaries. Collective.
 
     Attributes:
