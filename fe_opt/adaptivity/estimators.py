@@ -8,7 +8,7 @@ from fe_opt.adaptivity.norm_indicators import kelly, residual_norm
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.functionals.functional import Functional, FunctionalLike
 from fe_opt.interrupts import interruptible
-from fe_opt.pde.base import BasePDE
+from fe_opt.pde.base import BasePDE, stage_of
 from fe_opt.pde.steady import PDE
 from fe_opt.reduced.evaluate import evaluate
 from fe_opt.reduced.reduced_functional import ReducedFunctional
@@ -58,7 +58,8 @@ def steady_pde_of(subject: Any, goal: Any, indicator: Any) -> PDE:
     is_reduced = isinstance(subject, ReducedFunctional)
     pde = subject.pde if is_reduced else subject
     if not isinstance(pde, PDE):
-        kind = "a transient one" if isinstance(pde, BasePDE) else f"a {type(subject).__name__}"
+        kind = f"a {type(pde).__name__}"
+        kind = "a transient one" if isinstance(pde, BasePDE) and stage_of(pde).timeline else kind
         raise ProblemError(f"Errors are estimated for a steady PDE or its optimum, not for {kind}.")
     if is_reduced and goal is not None:
         raise ProblemError("The goal of a ReducedFunctional is its cost; give no other.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
 from fe_opt.adaptivity.embedding import Interpolation
 from fe_opt.adaptivity.enrichment import Enrichment
@@ -14,11 +15,10 @@ from fe_opt.domain.entities import everywhere
 from fe_opt.functionals.functional import Functional
 from fe_opt.parallel import Array, largest, total
 from fe_opt.pde.base import stage_of
-from fe_opt.pde.residual import Residual
-from fe_opt.pde.state_operator import AssembledOperator
-from fe_opt.pde.statement import residual_blocks
 from fe_opt.pde.steady import PDE, statement_of
 from fe_opt.reduced.reduced_functional import goal_problem
+
+_COMPILING = ("entity_maps", "form_compiler_options", "jit_options")
 
 
 def kelly(pde: PDE) -> Estimate:
@@ -59,10 +59,15 @@ def residual_norm(pde: PDE) -> Estimate:
 
 def _energies(pde: PDE) -> Array:
     """The Jacobian's diagonal; where that vanishes, as for a pressure, its Schur complement's."""
-    cache, layout = stage_of(pde).cache, Layout.of(pde.states)
-    forms = residual_blocks(list(statement_of(pde).F), layout.variables)
-    unconstrained = Residual(cache, layout.variables, [prepare(cache, f) for f in forms], ())
-    mat = AssembledOperator(unconstrained).constrained(np.zeros(layout.size), None)
+    given = statement_of(pde)
+    compiling = {name: getattr(given, name) for name in _COMPILING}
+    unconstrained = goal_problem(PDE(given.F, pde.states, **compiling), Functional(0))
+    lagrangian, size = unconstrained.lagrangian(), unconstrained.states.size
+    assert lagrangian is not None
+    whole = lagrangian.matrix(np.zeros(size), with_pde_curvature=False)
+    first = whole.getOwnershipRange()[0]
+    rows, columns = (PETSc.IS().createStride(size, first + at, 1, pde.comm) for at in (size, 0))
+    mat = whole.createSubMatrix(rows, columns)
     diagonal = np.abs(mat.getDiagonal().array_r)
     starts, columns, values = mat.getValuesCSR()
     mat.setValuesCSR(starts, columns, values**2)

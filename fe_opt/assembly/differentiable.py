@@ -5,6 +5,7 @@ Derivatives are dual vectors, in dictionaries keyed by variable; a missing key i
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import ufl
@@ -42,7 +43,9 @@ class _Differentiable:
         key = frozenset(variables)
         if key not in self._degrees:
             form = without_views(self.form, key)
-            self._degrees[key] = degrees(form, [each.terminal for each in key])[1]
+            degree = degrees(form, [each.terminal for each in key])[1]
+            is_hidden = any(not each.is_coefficient and each.occurs_in(form) for each in key)
+            self._degrees[key] = math.inf if is_hidden else degree
         return self._degrees[key]
 
     def _derivative(self, variable: Variable) -> ufl.Form | None:

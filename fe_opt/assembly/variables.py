@@ -33,9 +33,10 @@ class Variable(ABC):
         storage: What holds those. Variables that are views of one another have the same.
         shape: Its owned entries, as a row for each time step or as a single row.
         is_distributed: If not, every rank holds all entries, and rank 0 owns them.
+        is_coefficient: Whether forms hold it only as `terminal`, or as views of that.
     """
 
-    is_distributed = True
+    is_distributed = is_coefficient = True
 
     def __init__(self, terminal: Expr, values: Array, storage: object) -> None:
         self.terminal, self.values, self.storage = terminal, values, storage
@@ -46,9 +47,9 @@ class Variable(ABC):
         return self.values.item()
 
     @property
+    @abstractmethod
     def label(self) -> str:
         """How a message names it."""
-        return "values at points"
 
     @property
     def size(self) -> int:
@@ -111,7 +112,7 @@ class Variable(ABC):
         return TrackedArray(self.storage, self.values)
 
     def _fill(self, owned: Array) -> None:
-        self.values[: len(owned)] = owned
+        self.values[...] = self.with_ghosts(owned.reshape(self.shape)).reshape(self.values.shape)
 
     def _views_in(self, symbolic: Symbolic) -> list[Expr]:
         own = self.in_forms.storage
@@ -159,6 +160,9 @@ class FunctionVariable(Variable):
     def new_tracker(self) -> TrackedArray:
         return TrackedFunction(self.terminal, self.values)
 
+    def _fill(self, owned: Array) -> None:
+        self.values[: len(owned)] = owned  # The tracker updates the ghosts.
+
 
 class ConstantVariable(Variable):
     """A Constant of any shape."""
@@ -189,6 +193,10 @@ class PointVariable(Variable):
     def __init__(self, field: PointField) -> None:
         super().__init__(field, field.array, field)
 
+    @property
+    def label(self) -> str:
+        return "values at points"
+
     def with_ghosts(self, rows: Array) -> Array:
         return rows.copy()
 
@@ -216,11 +224,8 @@ class StepwiseVariable(Variable):
     def with_ghosts(self, rows: Array) -> Array:
         return self._in_forms.with_ghosts(rows)
 
-    def _fill(self, owned: Array) -> None:
-        self.values[...] = self.to_user(owned)
 
-
-#: The kind of variable for each type that forms may hold.
+#: The kind of variable for each type that forms may hold. The first that fits is taken.
 KINDS: dict[type, type] = {
     fem.Function: FunctionVariable,
     fem.Constant: ConstantVariable,

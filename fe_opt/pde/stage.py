@@ -27,16 +27,13 @@ class Stage(ABC):
     Attributes:
         layout: The unknowns uₙ. The first are the `states`, which users see.
         previous: The variables in which Rₙ reads uₙ₋₁, if it does.
-        timeline: The times of the levels, if they have any; `time`, the Constant that tells them.
-        overwritten: What solving sets anew at each level, so that users' values play no part.
+        timeline: The times of the levels, if there are several; `time`, the Constant with them.
         counts: The work done, by name.
     """
 
-    levels = 1
     previous: Layout | None = None
     timeline: Timeline | None = None
     time: Variable | None = None
-    overwritten: Sequence[Variable] = ()
 
     def __init__(self, states: Layout, cache: DependencyCache) -> None:
         self.states, self.layout, self.cache = states, states, cache
@@ -70,6 +67,17 @@ class Stage(ABC):
     @abstractmethod
     def hessian_action(self, z: Array, direction: BlockVector) -> BlockVector:
         """The Hessian of z·R times a direction, in the variables of that, the unknowns too."""
+
+    @property
+    def levels(self) -> int:
+        """How many there are."""
+        return len(self.timeline.times) if self.timeline else 1
+
+    @property
+    def overwritten(self) -> list[Variable]:
+        """What solving sets anew at each time, so that users' values play no part."""
+        carried = [*(self.previous.variables if self.previous else ()), *filter(None, [self.time])]
+        return [*self.layout.variables, *carried] if self.timeline else []
 
     def load(self, level: int, before: Array | None, after: Array) -> None:
         """Give the variables their values at a solved level."""
@@ -105,7 +113,7 @@ class Stage(ABC):
 
     def time_weights(self, level: int) -> list[tuple[int | None, float]]:
         """The level's weights in an integral over time, each with the step that it belongs to."""
-        return []
+        raise ProblemError(f"A {type(self).__name__} has no rule for integrals over time.")
 
     def step_of(self, level: int) -> int | None:
         """The time step to which a level belongs."""

@@ -47,7 +47,7 @@ class Simulation:
         controls: Controllable | Sequence[Controllable],
         entity_maps: Sequence[EntityMap],
     ) -> None:
-        self.stage = stage
+        self.stage, dependencies = stage, stage.dependencies  # before the fork, to share them
         stage.cache.refresh()
         self.cache = stage.cache.fork(entity_maps)
         self.controls = ControlVariables(self.cache, controls, stage)
@@ -60,7 +60,7 @@ class Simulation:
         stepped = [variable.in_forms for variable in self.controls.stepwise]
         self.overwritten = [*map(self.cache.track, [*stage.overwritten, *stepped])]
         self._dependencies: list[TrackedArray] = [*map(self.cache.track, self.controls.stepwise)]
-        self._dependencies = self.inputs(stage.dependencies)
+        self._dependencies = self.inputs(dependencies)
         self._stepped = Layout(stepped) if stepped else None
         self._solved_for: Versions | None = None
         self.trajectory: Trajectory = stage.trajectory()

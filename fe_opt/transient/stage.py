@@ -60,11 +60,14 @@ class TransientStage(VariationalStage):
         self._new_trajectory = trajectory_maker(store, self.levels, self.layout.comm)
         self._has_new_data = as_variable(fem.Constant(self.layout.spaces[0].mesh, 0.0))
         self._scalars = [self.time, *self.stepper.parameters, self._has_new_data]
-        self.overwritten = [*self.layout.variables, *self.previous.variables, *self._scalars]
         self._initial = _initial_values(self.states, initial)
         self.solvers += [self._initial_solver(project_initial), self._step_solver()]
         self.cache.expect_changes(self.overwritten[:-1])
         self.cache.track(self._has_new_data)
+
+    @property
+    def overwritten(self) -> list[Variable]:
+        return [*super().overwritten, *self._scalars[1:]]
 
     def solve(self, level: int, before: Array | None, has_new_data: bool = False) -> Array:
         solver = self._enter(level, before, has_new_data)
@@ -132,7 +135,6 @@ class TransientStage(VariationalStage):
         self.time = as_variable(fem.Constant(mesh, 0.0) if time is None else time)
         self.stepper = STEPPERS[scheme](scheme, timeline, self.states, self.time, self.cache)
         self.layout, self.previous = self.stepper.unknowns, self.stepper.previous
-        self.levels = len(timeline.times)
 
     def _initial_solver(self, is_projected: bool) -> EquationSolver:
         """Level 0 is the interpolant or the L² projection of the initial values."""

@@ -18,11 +18,10 @@ class Logarithm(Stage):
     def __init__(self, u, q):
         super().__init__(Layout.of([u]), DependencyCache(WORLD))
         self.u, self.q = as_variable(u), as_variable(q)
-        self.tracked = [self.cache.track(self.u), self.cache.track(self.q)]
 
     @property
     def dependencies(self):
-        return self.tracked
+        return [self.cache.track(self.u), self.cache.track(self.q)]
 
     def solve(self, level, before):
         self.cache.assign({self.u: np.log(self.q.read())})
