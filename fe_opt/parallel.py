@@ -89,6 +89,11 @@ def largest(comm: MPI.Comm, values: Array) -> float:
     return float(result[0])
 
 
+def rowwise(operator: Operator, array: Array) -> Array:
+    """An operator on one distributed array, or on each row of a block of them."""
+    return operator(array) if array.ndim == 1 else np.array([*map(operator, array)])
+
+
 def _portable(error: BaseException) -> BaseException:
     try:
         return pickle.loads(pickle.dumps(error))

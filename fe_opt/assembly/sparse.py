@@ -39,6 +39,23 @@ def apply_to_array(
     return target.array_r
 
 
+def apply_to_rows(
+    operation: Callable[[PETSc.Mat, PETSc.Mat], None], rows: Array, comm: MPI.Comm
+) -> Array:
+    """Apply an operation on dense matrices to the rows of an array, as their columns."""
+    sizes = ((rows.shape[1], PETSc.DETERMINE), (PETSc.DECIDE, len(rows)))
+    source, target = (PETSc.Mat().createDense(sizes, comm=comm).setUp() for _ in range(2))
+    try:
+        source.getDenseArray()[...] = rows.T
+        source.assemble()
+        target.assemble()
+        operation(source, target)
+        return target.getDenseArray().T.copy()
+    finally:
+        source.destroy()
+        target.destroy()
+
+
 def first_index(comm: MPI.Comm, size: int) -> int:
     """The global number of this rank's first entry, when each rank has `size` of them."""
     return sum(comm.allgather(size)[: comm.rank])

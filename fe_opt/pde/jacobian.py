@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from fe_opt import shortcuts
 from fe_opt.assembly.tracking import Versions, merged, versions
-from fe_opt.parallel import Array, anywhere
+from fe_opt.parallel import Array, anywhere, rowwise
 from fe_opt.pde.nullspace import BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import StateOperator
@@ -100,13 +100,15 @@ class Jacobian:
         return self._free * self._operator.apply(self._free * x)
 
     def solve(self, b: Array) -> Array:
-        """K⁻¹·b."""
+        """K⁻¹·b. Without a null space, b may be a block of rows."""
         fixed = np.where(self._free, 0.0, b)
         if anywhere(self._comm, fixed.any()):
-            b = b - self._operator.apply(fixed)
+            b = b - rowwise(self._operator.apply, fixed)
         return np.where(self._free, self.factorised().solver.solve(self._free * b), fixed)
 
     def solve_transposed(self, b: Array, *, free_only: bool) -> Array:
-        """K⁻ᵀ·b. Its Dirichlet entries cost a product, and are zero with `free_only`."""
+        """K⁻ᵀ·b, likewise. Its Dirichlet entries cost a product, and are zero with `free_only`."""
         z = self._free * self.factorised().solver.solve_transposed(self._free * b)
-        return z if free_only else np.where(self._free, z, b - self._operator.apply_transposed(z))
+        if free_only:
+            return z
+        return np.where(self._free, z, b - rowwise(self._operator.apply_transposed, z))

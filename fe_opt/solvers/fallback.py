@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from petsc4py import PETSc
 
+from fe_opt import shortcuts
 from fe_opt.assembly.scales import FieldPartition, ratio
-from fe_opt.assembly.sparse import apply_to_array
+from fe_opt.assembly.sparse import apply_to_array, apply_to_rows
 from fe_opt.errors import ConvergenceError, OutOfMemoryError
 from fe_opt.interrupts import check_signals
 from fe_opt.parallel import Array, Flags, largest, norm, total
@@ -85,6 +86,9 @@ class FallbackSolver:
         self._comm, self._is_fresh = self._fields.comm, True
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
+        """For one right-hand side, or for each row of a block."""
+        if b.ndim == 2:
+            return np.array(self._solve_rows(b, transposed))
         check_signals(self._comm)
         sizes = self._fields.largest(b)
         size = sizes.max()
@@ -96,6 +100,24 @@ class FallbackSolver:
         if is_indifferent and 1e-100 < size < 1e100:
             return self._first_success(b, transposed)
         return self._shifted(self._first_success, b, transposed)
+
+    def _solve_rows(self, rows: Array, transposed: bool) -> list[Array]:
+        """Factors that the first row has proved take the others in one pass."""
+        done: list[Array] = []
+        while self._is_fresh and len(done) < len(rows):
+            done.append(self.solve(rows[len(done)], transposed))
+        rest = rows[len(done) :]
+        if len(rest) < 2 or self._refines or not (self.is_direct and shortcuts.allowed()):
+            return done + [self.solve(b, transposed) for b in rest]
+        try:
+            block = self.run_ksp(rest, transposed)
+        except _Failure:
+            return done + [self.solve(b, transposed) for b in rest]
+        for b, x in zip(rest, block, strict=True):
+            size = self._fields.largest(b).max()
+            is_safe = size == 0 or (1e-100 < size < 1e100 and not self._is_uneven(x, transposed))
+            done.append(x if is_safe else self.solve(b, transposed))
+        return done
 
     def _shifted(self, solve: Callable[[Array, bool], Array], b: Array, transposed: bool) -> Array:
         """Solve with a right-hand side of size one, safe from underflow and absolute tests."""
@@ -251,10 +273,14 @@ class FallbackSolver:
         """One solve, with none of the checks of `solve`."""
         ksp, counts, matrix = self._ksp, self._config.counts, self._matrix
         assert ksp is not None
-        solve = ksp.solveTranspose if transposed else ksp.solve
         inward, outward = (matrix.right, matrix.left) if transposed else (matrix.left, matrix.right)
-        x = self._call(lambda: apply_to_array(solve, inward * b, self._b, self._x))
-        counts["linear_solves"] += 1
+        if b.ndim == 1:
+            solve = ksp.solveTranspose if transposed else ksp.solve
+            x = self._call(lambda: apply_to_array(solve, inward * b, self._b, self._x))
+        else:
+            solve = ksp.matSolveTranspose if transposed else ksp.matSolve
+            x = self._call(lambda: apply_to_rows(solve, inward * b, self._comm))
+        counts["linear_solves"] += len(b) if b.ndim == 2 else 1
         counts["linear_iterations"] += ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) < 0:
             memory.check_factors(ksp)
