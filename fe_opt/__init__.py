@@ -18,11 +18,14 @@ from fe_opt.functionals.functional import Functional
 from fe_opt.functionals.in_time import at_time, time_integral
 from fe_opt.functionals.observations import point_misfit, point_value
 from fe_opt.functionals.reaction import reaction
+from fe_opt.functionals.scenarios import Scenarios, split_ranks
 from fe_opt.functionals.state_bounds import StateBounds
 from fe_opt.optimize.minimize import minimize
 from fe_opt.optimize.result import Result
 from fe_opt.output.plot import plot
 from fe_opt.output.pyvista_grid import to_pyvista
+from fe_opt.pde.density_filter import density_filter
+from fe_opt.pde.maps import Map
 from fe_opt.pde.steady import PDE
 from fe_opt.reduced.evaluate import evaluate
 from fe_opt.reduced.reduced_functional import ReducedFunctional
@@ -43,12 +46,14 @@ __all__ = [
     "Error",
     "Functional",
     "InputError",
+    "Map",
     "Periodic",
     "Problem",
     "ProblemError",
     "ReducedFunctional",
     "Reference",
     "Result",
+    "Scenarios",
     "StateBounds",
     "Tie",
     "TransientPDE",
@@ -56,6 +61,7 @@ __all__ = [
     "adapt",
     "as_complex",
     "at_time",
+    "density_filter",
     "estimate_error",
     "evaluate",
     "imag_part",
@@ -71,6 +77,7 @@ __all__ = [
     "real_part",
     "refine",
     "save",
+    "split_ranks",
     "taylor_test",
     "time_integral",
     "to_pyvista",

@@ -7,11 +7,12 @@ from fe_opt.adaptivity.estimate import Estimate
 from fe_opt.adaptivity.norm_indicators import kelly, residual_norm
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.functionals.functional import Functional, FunctionalLike
+from fe_opt.functionals.scenarios import scenarios_in
 from fe_opt.interrupts import interruptible
 from fe_opt.pde.base import BasePDE, stage_of
 from fe_opt.pde.steady import PDE
 from fe_opt.reduced.evaluate import evaluate
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.reduced_functional import ReducedFunctional, problem_of
 
 _NORMS = {"kelly": kelly, "residual": residual_norm}
 
@@ -57,6 +58,11 @@ def steady_pde_of(subject: Any, goal: Any, indicator: Any) -> PDE:
         raise ProblemError(unknown("indicator", indicator, known))
     is_reduced = isinstance(subject, ReducedFunctional)
     pde = subject.pde if is_reduced else subject
+    cost = problem_of(subject).cost if is_reduced else goal
+    if isinstance(pde, list | tuple) or (isinstance(cost, Functional) and scenarios_in(cost)):
+        raise ProblemError(
+            "Errors are estimated for one PDE, not for a list of stages or scenarios."
+        )
     if not isinstance(pde, PDE):
         kind = f"a {type(pde).__name__}"
         kind = "a transient one" if isinstance(pde, BasePDE) and stage_of(pde).timeline else kind

@@ -28,13 +28,14 @@ from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import as_variable
-from fe_opt.parallel import Array, anywhere, local_dot, total
+from fe_opt.parallel import Array, Operator, anywhere, local_dot, total
+from fe_opt.symbolic.at_rest import with_limits_at_rest
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
 from fe_opt.symbolic.numeric import Program, constant_entry
 from fe_opt.symbolic.powers import square_without_abs
 from fe_opt.symbolic.quadrature import fix_quadrature
 from fe_opt.symbolic.separation import separate
-from fe_opt.symbolic.structure import arguments, degrees, find
+from fe_opt.symbolic.structure import arguments, degrees, expressions, find
 from fe_opt.symbolic.time_markers import reject_time_derivatives
 
 # The least share of its terms' size that a sum must keep. A solve magnifies a matrix's errors.
@@ -140,6 +141,7 @@ class AssembledMatrix(_Assembled):
         super().__init__(cache, form)
         self.cancels = _Memoized(self.dependencies, self._cancels)
         self.row_sizes = _Memoized(self.dependencies, self._row_sizes)
+        self._actions: dict[int, Operator | None] = {}
 
     @property
     def geometry(self) -> Versions:
@@ -153,11 +155,45 @@ class AssembledMatrix(_Assembled):
 
     def apply(self, x: Array) -> Array:
         """A·x."""
+        if action := self._action(1):
+            return action(x)
         return added([part.apply(x, factor) for factor, part in self.parts()])
 
     def apply_transposed(self, y: Array) -> Array:
         """Aᵀ·y."""
+        if action := self._action(0):
+            return action(y)
         return added([part.apply_transposed(y, factor) for factor, part in self.parts()])
+
+    def _action(self, number: int) -> Operator | None:
+        """A product by assembling a vector, which is cheaper than a matrix that is used once."""
+        if not (any(each.is_fleeting for each in self.dependencies) and shortcuts.allowed()):
+            return None
+        if number not in self._actions:
+            self._actions[number] = self._new_action(number)
+        return self._actions[number]
+
+    def _new_action(self, number: int) -> Operator | None:
+        pair = arguments(self.form)
+        space, kept = pair[number].ufl_function_space(), pair[1 - number]
+        # Only a matrix takes the mean of a limit that depends on the direction.
+        has_limits = any(with_limits_at_rest(e) is not e for e in expressions(self.form))
+        if (
+            has_limits
+            or self.separated
+            or self._locating
+            or not isinstance(space, fem.FunctionSpace)
+        ):
+            return None
+        factor, test = as_variable(fem.Function(space)), ufl.Argument(kept.ufl_function_space(), 0)
+        form = ufl.replace(self.form, {pair[number]: factor.terminal, kept: test})
+        assembly = CachedAssembly(self._cache, form, 1)
+
+        def action(x: Array) -> Array:
+            self._cache.assign({factor: x})
+            return assembly.value()
+
+        return action
 
     def _cancels(self) -> bool:
         """Whether the pieces cancel in some row, within the columns of one field: units differ."""

@@ -101,12 +101,13 @@ class DependencyCache:
         """The inputs of a form that are expected to change often."""
         return [each for each in inputs(symbolic) if self.track(as_variable(each)).varies]
 
-    def refresh(self) -> None:
-        """Notice what users have changed, and update the ghosts of those functions."""
-        empty_queue(self.comm)
-        dependencies = list(self._tracked.values())
+    def refresh(self, only: Sequence[TrackedArray] | None = None) -> None:
+        """Notice what others have changed, and update the ghosts of those functions."""
+        if only is None:
+            empty_queue(self.comm)
+        dependencies = list(self._tracked.values()) if only is None else only
         changed = total(self.comm, np.array([float(each.has_changed()) for each in dependencies]))
-        for index in np.flatnonzero(changed):
+        for index in np.flatnonzero(changed).tolist():
             dependencies[index].mark_changed()
 
     def dependencies(self, symbolic: Symbolic) -> list[TrackedArray]:
@@ -121,9 +122,21 @@ class DependencyCache:
             if (dtype := variable.values.dtype) != np.float64:
                 raise ProblemError(f"Functions and Constants must be float64, not {dtype}.")
             tracked = variable.new_tracker()
+            tracked.storage = variable.storage
             tracked.mark_changed()
             self._tracked[key] = tracked
         return self._tracked[key]
+
+    def adopt(self, tracked: TrackedArray) -> TrackedArray:
+        """Our own counterpart of what another cache tracks."""
+        if self.tracks_all([tracked]):
+            return tracked
+        owner = tracked.owner
+        return (
+            self.track_mesh(owner)
+            if isinstance(owner, ufl.Mesh)
+            else self.track(as_variable(owner))
+        )
 
     def track_mesh(self, domain: ufl.Mesh) -> TrackedArray:
         """A mesh's coordinates, tracked."""

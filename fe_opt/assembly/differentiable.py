@@ -16,7 +16,7 @@ from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.dofs import PointField, PointSpace
 from fe_opt.assembly.variables import Variable, as_variable, without_views
 from fe_opt.parallel import Array
-from fe_opt.symbolic.derivatives import is_zero
+from fe_opt.symbolic.derivatives import is_zero, substitute
 from fe_opt.symbolic.structure import arguments, degrees
 
 type BlockVector = dict[Variable, Array]
@@ -70,10 +70,19 @@ class LinearForm(_Differentiable):
             self._jacobians[variable] = None if form is None else AssembledMatrix(self._cache, form)
         return self._jacobians[variable]
 
+    def at_zero(self, variables: Sequence[Variable]) -> AssembledVector | None:
+        """The vector without its terms in some variables, unless nothing is left."""
+        zeros = {each.terminal: ufl.zero(each.terminal.ufl_shape) for each in variables}
+        form = substitute(without_views(self.form, variables), zeros)
+        return None if form.empty() else AssembledVector(self._cache, form)
+
     def weighted(self, weights: Array) -> "ScalarForm":
         """The scalar weights·r(x), for its second derivatives. The next call changes it."""
         multiplier, form = self._weighted
         self._cache.assign({multiplier: weights})
+        self._cache.track(multiplier).is_fleeting = any(
+            w.is_fleeting for w in self.vector.dependencies
+        )
         return form
 
     def compile(self, variables: Sequence[Variable], order: int) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fe_opt.parallel import Array, Indices
+from fe_opt.parallel import Array, Indices, anywhere
 from fe_opt.symbolic.derivatives import ConstantSpace
 
 
@@ -88,3 +88,14 @@ def hats_at_dofs(space: fem.FunctionSpace) -> Array:
             for vertices, own in zip(entities, dofs, strict=True):
                 points[own] = corners[vertices].mean(axis=0)
     return basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(0, points)[0, :, :, 0]
+
+
+def has_same_dofs(function: fem.Function, space: ufl.FunctionSpace) -> bool:
+    """Whether a function's array can be read as one of `space`. Collective."""
+    own = function.function_space
+    if not isinstance(space, fem.FunctionSpace) or own.ufl_domain() != space.ufl_domain():
+        return False
+    is_alike = own.ufl_element() == space.ufl_element() and not len(own.component())
+    return is_alike and not anywhere(
+        own.mesh.comm, not np.array_equal(own.dofmap.list, space.dofmap.list)
+    )

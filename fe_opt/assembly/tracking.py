@@ -3,6 +3,7 @@
 An interrupt may come between any two lines. So a version is raised before the values count as seen.
 """
 
+import itertools
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -19,14 +20,23 @@ type Versions = tuple[Hashable, ...]
 
 
 class TrackedArray:
-    """An array, a copy of it as last seen, and a version on which all ranks agree."""
+    """An array, a copy of it as last seen, and a version on which all ranks agree.
+
+    Attributes:
+        storage: That of the variable, if the array is one's.
+        version: It may be set back to an earlier one, together with the values.
+        varies: Whether it is expected to change often; `is_fleeting`, between any two products.
+    """
+
+    storage: object = None
+    varies = is_fleeting = False
 
     def __init__(self, owner: object, array: Array) -> None:
         self.owner = owner
         self.array = array
         self._seen = array.copy()
         self.version: Any = 0
-        self.varies = False
+        self._versions = itertools.count(1)
 
     def has_changed(self) -> bool:
         """Whether this rank's values differ from those last seen."""
@@ -34,7 +44,7 @@ class TrackedArray:
 
     def mark_changed(self) -> None:
         """Take note of new values. Collective."""
-        self.version += 1
+        self.version = next(self._versions)
         self._seen[...] = self.array
 
 

@@ -6,9 +6,12 @@ Solvers see a variable as the flat array of the entries that this rank owns.
 from __future__ import annotations
 
 import functools
+import itertools
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, la
@@ -74,6 +77,10 @@ class Variable(ABC):
     def occurs_in(self, symbolic: Symbolic) -> bool:
         """Whether a form or expression holds it, or a view of it."""
         return bool(self._views_in(symbolic))
+
+    def is_among(self, dependencies: Iterable[TrackedArray]) -> bool:
+        """Whether one of them tracks its values."""
+        return any(tracked.storage is self.storage for tracked in dependencies)
 
     def without_views(self, symbolic: Symbolic) -> Symbolic:
         """Write views such as `u.sub(0)` in its terms: UFL would take them for unrelated."""
@@ -262,15 +269,19 @@ class Layout:
         self.variables = tuple(variables)
         self.terminals = tuple(variable.terminal for variable in self.variables)
         self.spaces = [variable.space for variable in self.variables]
-        self.comm = self.variables[0].comm
-        ends = np.cumsum([variable.size for variable in self.variables]).tolist()
-        self.slices = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
+        ends = np.cumsum([0, *(variable.size for variable in self.variables)]).tolist()
+        self.slices = [slice(a, b) for a, b in itertools.pairwise(ends)]
         self.size: int = ends[-1]
 
     @classmethod
     def of(cls, terminals: Sequence[Expr]) -> Layout:
         """That of some Functions and Constants."""
         return cls(map(as_variable, terminals))
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """That of the first variable."""
+        return self.variables[0].comm
 
     @property
     def fields(self) -> FieldPartition:

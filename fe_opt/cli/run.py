@@ -1,9 +1,14 @@
 """`fe-opt run`."""
 
+import contextlib
 import time
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+
+from mpi4py import MPI
 
 from fe_opt.cli.problem_file import ProblemFile
 from fe_opt.cli.profile import Profile
@@ -15,7 +20,9 @@ from fe_opt.errors import ConvergenceError
 from fe_opt.markup import show_value
 from fe_opt.output.run_folder import REPORT, RunFolder
 from fe_opt.output.solution import constant_controls
+from fe_opt.parallel import fail_together, on_root
 from fe_opt.runs import AdaptiveProblem, AnyProblem
+from fe_opt.runs.problem import across_of
 
 
 def run(arguments: Namespace) -> Reply:
@@ -34,13 +41,22 @@ def _run(arguments: Namespace, profile: Profile) -> Reply:
     settings, out = (earlier.settings, earlier.path) if earlier else (settings, arguments.out)
     start = time.perf_counter()
     problem = file.build(settings)
-    with RunFolder(problem, file.name, out, arguments.every, earlier is not None) as folder:
+    across = MPI.COMM_SELF if isinstance(problem, AdaptiveProblem) else across_of(problem)
+    with contextlib.ExitStack() as stack:
+        if across.rank:  # Other groups of ranks keep in step, but only the first one's files stay.
+            scratch = on_root(problem.comm, lambda: stack.enter_context(TemporaryDirectory()))
+            out, earlier = Path(problem.comm.bcast(scratch), "run"), None
+        with fail_together(across):
+            folder = RunFolder(problem, file.name, out, arguments.every, earlier is not None)
+            stack.enter_context(folder)
         statement = {
             "format": FORMAT,
             "problem": file.name,
             "parameters": file.parameters(settings),
         }
-        folder.begin(statement)
+        with fail_together(across):
+            folder.begin(statement)
+        checkpoints = across.bcast(folder.checkpoints) if problem.optimises else folder.checkpoints
         summary: dict[str, Any] = {
             **statement,
             "converged": False,
@@ -52,9 +68,7 @@ def _run(arguments: Namespace, profile: Profile) -> Reply:
             if isinstance(problem, AdaptiveProblem):
                 outcome = problem.solve(at_each_level=folder.write_level)
             else:
-                outcome = problem.solve(
-                    at_each_time=folder.write_time, checkpoints=folder.checkpoints
-                )
+                outcome = problem.solve(at_each_time=folder.write_time, checkpoints=checkpoints)
         except ConvergenceError as error:
             summary["reason"] = summary["error"] = str(error)
             folder.write_summary(summary)

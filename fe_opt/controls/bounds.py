@@ -9,26 +9,24 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.dofs import has_same_dofs
 from fe_opt.assembly.variables import Variable
 from fe_opt.conditions.interpolant import Interpolant, as_expression
-from fe_opt.controls.block import ControlBlock, has_same_dofs
+from fe_opt.controls.block import ControlBlock
 from fe_opt.controls.control import fitted
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
-from fe_opt.pde.stage import Stage
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.numeric import Program, constant_entry
 from fe_opt.symbolic.structure import domains
 
 
-def bounds_of(
-    block: ControlBlock, cache: DependencyCache, stage: Stage, controls: Sequence[Variable]
-) -> Array:
+def bounds_of(block: ControlBlock, cache: DependencyCache, changing: Sequence[Variable]) -> Array:
     """Two rows: the present lower and upper bounds, infinite where there are none. Collective."""
     variable, name = block.variable, block.variable.label
     found = np.multiply.outer([-np.inf, np.inf], np.ones(variable.shape))
     for rows, bound in zip(found, (block.control.lower, block.control.upper), strict=True):
-        for other in (*stage.layout.variables, *controls) if isinstance(bound, Expr) else ():
+        for other in changing if isinstance(bound, Expr) else ():
             if other is not variable.in_forms and other.occurs_in(bound):
                 raise ProblemError(
                     f"A bound of {name} holds {other.label}, which changes as the optimiser runs. "
@@ -36,7 +34,7 @@ def bounds_of(
                     "StateBounds."
                 )
         if bound is not None:
-            rows[:] = _rows(block, cache, stage, bound)
+            rows[:] = _rows(block, cache, bound)
     if anywhere(cache.comm, np.isnan(found).any()):
         raise ProblemError(f"The bounds of {name} hold NaN.")
     low, high = found
@@ -49,10 +47,10 @@ def bounds_of(
     return found.reshape(2, variable.size)
 
 
-def _rows(block: ControlBlock, cache: DependencyCache, stage: Stage, bound: Any) -> Array:
+def _rows(block: ControlBlock, cache: DependencyCache, bound: Any) -> Array:
     """One row or all; or, if the bound holds the time, one for the end of each step."""
-    variable, time = block.variable, stage.time
-    if not (stage.timeline and time and isinstance(bound, Expr) and time.occurs_in(bound)):
+    variable, time = block.variable, block.stage.time if block.stage else None
+    if not (block.timeline and time and isinstance(bound, Expr) and time.occurs_in(bound)):
         return _owned_values(cache, block, bound)
     if not block.per_step:
         raise ProblemError(
@@ -60,7 +58,7 @@ def _rows(block: ControlBlock, cache: DependencyCache, stage: Stage, bound: Any)
         )
     read, rows, now = _reader(cache, variable, bound), [], float(time)
     try:
-        for end in stage.timeline.points[1:]:
+        for end in block.timeline.points[1:]:
             cache.set_constant(time, end)
             rows.append(read())
     finally:
@@ -71,7 +69,7 @@ def _rows(block: ControlBlock, cache: DependencyCache, stage: Stage, bound: Any)
 def _owned_values(cache: DependencyCache, block: ControlBlock, bound: Any) -> Array:
     variable = block.variable
     if isinstance(bound, fem.Function):
-        is_array = has_same_dofs(bound, variable)
+        is_array = has_same_dofs(bound, variable.space)
     elif variable.is_distributed:
         is_array = not (isinstance(bound, Expr) or callable(bound))
     else:

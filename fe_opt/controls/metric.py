@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 
@@ -11,21 +13,24 @@ from fe_opt.assembly.scales import FieldPartition
 from fe_opt.controls.block import ControlBlock
 from fe_opt.controls.inner_product import InnerProduct
 from fe_opt.controls.space import Metric
-from fe_opt.parallel import Array, Flags, Operator
+from fe_opt.parallel import Array, Flags, Operator, fail_together
 
 
 class BlockMetric(Metric):
-    """That of a per-step control is integrated over steps of the given `lengths`."""
+    """That of a per-step control is integrated over time.
+
+    Attributes:
+        across: The groups of ranks that repeat this work. They take the first one's results, since
+            a parallel factorisation may round differently each time, and part their optimisers.
+    """
+
+    across: MPI.Comm = MPI.COMM_SELF
 
     def __init__(
-        self,
-        fields: FieldPartition,
-        cache: DependencyCache,
-        blocks: Sequence[ControlBlock],
-        lengths: Array | None,
+        self, fields: FieldPartition, cache: DependencyCache, blocks: Sequence[ControlBlock]
     ) -> None:
         super().__init__(fields)
-        self._cache, self._blocks, self._lengths = cache, blocks, lengths
+        self._cache, self._blocks = cache, blocks
         self._forms = {
             block: AssembledMatrix(cache, prepare(cache, _product(block)))
             for block in blocks
@@ -36,21 +41,29 @@ class BlockMetric(Metric):
         return self._joined([self._part(block).matrix.apply for block in self._blocks])(x)
 
     def riesz(self, dual: Array, tolerance: float = 1e-14) -> Array:
-        return np.concatenate([self._part(b).solve(dual[b.slice], tolerance) for b in self._blocks])
+        with fail_together(self.across):
+            parts = [
+                self._part(block).solve(dual[block.slice], tolerance) for block in self._blocks
+            ]
+        return self._shared(np.concatenate(parts))
 
     def diagonal(self) -> Array:
         return np.concatenate([self._part(block).diagonal for block in self._blocks])
 
     def preconditioner(self, free: Flags) -> Operator:
         inverse = self._joined([self._part(b).preconditioner(free[b.slice]) for b in self._blocks])
-        return lambda dual: free * inverse(free * dual)
+        return lambda dual: self._shared(free * inverse(free * dual))
+
+    def _shared(self, result: Array) -> Array:
+        return self.across.bcast(result) if self.across.size > 1 else result
 
     def _joined(self, maps: list[Operator]) -> Operator:
         slices = [block.slice for block in self._blocks]
         return lambda x: np.concatenate([f(x[part]) for f, part in zip(maps, slices, strict=True)])
 
     def _part(self, block: ControlBlock) -> InnerProduct:
-        form, lengths = self._forms.get(block), self._lengths if block.per_step else None
+        form = self._forms.get(block)
+        lengths = block.timeline.lengths if block.per_step and block.timeline else None
         dependencies = form.dependencies if form else ()
         return self._cache.lookup(block, dependencies, lambda: InnerProduct(block, form, lengths))
 

@@ -8,7 +8,6 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from fe_opt.assembly.dependency_cache import DependencyCache
-from fe_opt.assembly.differentiable import BlockVector
 from fe_opt.assembly.scales import FieldPartition, ratio
 from fe_opt.assembly.variables import StepwiseVariable
 from fe_opt.controls.block import ControlBlock
@@ -36,21 +35,20 @@ class ControlVariables(ControlSpace):
         stepwise: The variables that have values for each time step.
     """
 
+    metric: BlockMetric
+
     def __init__(
         self,
         cache: DependencyCache,
-        controls: Controllable | Sequence[Controllable],
-        stage: Stage,
+        controls: Sequence[Control],
+        stages: Sequence[Stage],
     ) -> None:
-        listed = controls if isinstance(controls, list | tuple) else [controls]
-        self.controls = tuple(c if isinstance(c, Control) else Control(c) for c in listed)
-        self._cache, self._stage = cache, stage
-        lengths = stage.timeline.lengths if stage.timeline else None
-        steps = None if lengths is None else len(lengths)
+        self.controls, self._cache = tuple(controls), cache
+        self._states = [state for stage in stages for state in stage.layout.variables]
         self.blocks: list[ControlBlock] = []
         for control in self.controls:
             start = self.blocks[-1].slice.stop if self.blocks else 0
-            self.blocks.append(ControlBlock(control, steps, start))
+            self.blocks.append(ControlBlock(control, stages, start))
         self.variables = [block.variable for block in self.blocks]
         self.in_forms = [variable.in_forms for variable in self.variables]
         self.stepwise = [each for each in self.variables if isinstance(each, StepwiseVariable)]
@@ -58,7 +56,7 @@ class ControlVariables(ControlSpace):
             raise ProblemError("The same Function or Constant is listed twice as a control.")
         fields = [variable.fields for variable in self.variables]
         super().__init__(FieldPartition.joined(fields or [FieldPartition.single(cache.comm, 0)]))
-        self.metric = BlockMetric(self.fields, cache, self.blocks, lengths)
+        self.metric = BlockMetric(self.fields, cache, self.blocks)
         named = [block.inner for block in self.blocks if isinstance(block.inner, str)]
         self.has_given_metric = len(named) < len(self.blocks)
         self.has_mass_metric = named.count("L2") == len(self.blocks)
@@ -72,7 +70,7 @@ class ControlVariables(ControlSpace):
     def bounds(self) -> tuple[Array, Array]:
         lower, upper = super().bounds()
         for block in self.blocks:
-            found = bounds_of(block, self._cache, self._stage, self.in_forms)
+            found = bounds_of(block, self._cache, [*self._states, *self.in_forms])
             lower[block.slice], upper[block.slice] = found
         return lower, upper
 
@@ -104,25 +102,6 @@ class ControlVariables(ControlSpace):
         merged = np.array([numbers[key] for key in keys])
         return FieldPartition(self.comm, merged[self.fields.numbers], len(numbers))
 
-    def enter(self, step: int | None) -> None:
-        """Have forms read a step's values of the per-step controls; with None, the first's."""
-        for variable in self.stepwise:
-            self._cache.assign(variable.row(step or 0))
-
-    def parts(self, array: Array, step: int | None) -> BlockVector:
-        """Views of the entries that act in a step; with None, of those that act in all."""
-        return {
-            block.variable.in_forms: block.rows(array)[step if block.per_step else 0]
-            for block in self.blocks
-            if step is not None or not block.per_step
-        }
-
-    def add(self, array: Array, step: int | None, parts: BlockVector) -> None:
-        """Add the controls among `parts` to the entries that act in a step."""
-        for variable, view in self.parts(array, step).items():
-            if variable in parts:
-                view += parts[variable]
-
     def block_of(self, key: Controllable) -> ControlBlock:
         """The block of a user's `q`, or of its `Control`."""
         for block in self.blocks:
@@ -143,6 +122,12 @@ class ControlVariables(ControlSpace):
     def to_user(self, array: Array) -> Gradient:
         """An array as a dictionary of new Functions and arrays."""
         return {b.variable.terminal: b.variable.to_user(array[b.slice]) for b in self.blocks}
+
+
+def as_controls(controls: Controllable | Sequence[Controllable]) -> list[Control]:
+    """What a user may give, as a list."""
+    listed = controls if isinstance(controls, list | tuple) else [controls]
+    return [each if isinstance(each, Control) else Control(each) for each in listed]
 
 
 def _magnitude(sizes: Array) -> Array:

@@ -15,6 +15,7 @@ from fe_opt.functionals.functional import (
     expression_of,
     placeholders,
 )
+from fe_opt.functionals.scenarios import scenarios_in
 from fe_opt.parallel import Array
 from fe_opt.symbolic.structure import inputs
 
@@ -43,6 +44,11 @@ def over_times(
     expression = expression_of(f)
     if any(isinstance(placeholder, TimePlaceholder) for placeholder in placeholders(expression)):
         raise ProblemError("time_integral, at_time and time series cannot be nested.")
+    if scenarios_in(expression):
+        raise ProblemError(
+            "A functional of scenarios cannot be taken in time. Put time_integral or at_time "
+            "inside it: scenarios.sum(time_integral(f))."
+        )
     if not inputs(expression):
         raise ProblemError("A functional of a trajectory must hold a form or a Constant.")
     return Functional(

@@ -12,6 +12,7 @@ from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import FormPlaceholder, Placeholder, placeholders
 from fe_opt.functionals.outer import OuterFunction
+from fe_opt.functionals.scenarios import ScenarioPlaceholder
 from fe_opt.parallel import Array, local_dot, total
 from fe_opt.symbolic.structure import degrees, inputs
 
@@ -104,6 +105,11 @@ def local_product(dual: BlockVector, direction: BlockVector) -> float:
 
 
 def _form_of(cache: DependencyCache, placeholder: Placeholder) -> ScalarForm:
+    if isinstance(placeholder, ScenarioPlaceholder):
+        raise ProblemError(
+            "A functional of scenarios needs a solve for each. For its value, use "
+            "evaluate(f, along=...) with the PDE or the ReducedFunctional."
+        )
     if not isinstance(placeholder, FormPlaceholder):
         raise ProblemError(
             "time_integral, at_time and time series need the trajectory of a TransientPDE. "

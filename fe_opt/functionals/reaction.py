@@ -12,7 +12,7 @@ from fe_opt.functionals.functional import Functional, StepPlaceholder
 from fe_opt.interrupts import interruptible
 from fe_opt.pde.base import BasePDE, stage_of
 from fe_opt.pde.statement import listed_forms
-from fe_opt.pde.variational import Forms
+from fe_opt.pde.variational import Forms, VariationalStage
 from fe_opt.symbolic.structure import arguments, inputs
 
 
@@ -40,9 +40,9 @@ def reaction(
         on: As for `Dirichlet`.
         terms: Those of the residual to test, by default all. On an interface, those of one side.
     """
-    if not isinstance(pde, BasePDE) or not isinstance(space, fem.FunctionSpace):
+    stage = stage_of(pde) if isinstance(pde, BasePDE) else None
+    if not isinstance(stage, VariationalStage) or not isinstance(space, fem.FunctionSpace):
         raise ProblemError("reaction takes a PDE, then the function space of one of its states.")
-    stage = stage_of(pde)
     block = block_of(space, stage.states.spaces, "a reaction")
     value = as_expression(space, direction, "The direction of a reaction")
     for variable in (

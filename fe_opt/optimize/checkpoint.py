@@ -37,7 +37,6 @@ class Checkpoint:
     ) -> None:
         self._file = CheckpointFile(path, "checkpoint of an optimisation", problem.comm)
         self._problem, self._monitor, self._tolerance = problem, monitor, tolerance
-        # States are kept only if they are steady, when an iterate need not solve its PDE.
         self._lagrangian, self._comm = problem.lagrangian(), problem.comm
         finite = np.nan_to_num([box.lower, box.upper], posinf=0.0, neginf=0.0)
         self._limits = [constraints, *(norm(problem.comm, bound) for bound in finite)]
@@ -79,7 +78,8 @@ class Checkpoint:
         self._file.save(facts, self._entries() | self.extras())
 
     def _variables(self) -> dict[str, Variable]:
-        states = self._problem.states.variables if self._lagrangian else ()
+        # They are first guesses; and with one PDE, an iterate need not solve it.
+        states = self._problem.steady_states
         controls = {f"control {i}": each for i, each in enumerate(self._problem.controls.variables)}
         return controls | {f"state {i}": state for i, state in enumerate(states)}
 

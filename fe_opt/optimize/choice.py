@@ -1,9 +1,13 @@
 """What `method="auto"` stands for."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fe_opt.assembly.scales import ratio
-from fe_opt.parallel import dot
+from fe_opt.functionals.functional import Constraint
+from fe_opt.optimize.constraints.box import Box
+from fe_opt.parallel import anywhere, dot
 from fe_opt.reduced.interface import ReducedProblem
 from fe_opt.reduced.lagrangian import Lagrangian
 
@@ -13,8 +17,13 @@ _ILL_CONDITIONED = 5e4
 _MOST_STATE_UNKNOWNS = 300_000
 
 
-def choose_method(problem: ReducedProblem, is_plain: bool) -> str:
-    """`is_plain` says that there are no bounds, constraints or options. Collective."""
+def choose_method(
+    problem: ReducedProblem, box: Box, constraints: Sequence[object], has_options: bool
+) -> str:
+    """`has_options` says that the user has given some for TAO. Collective."""
+    if not has_options and _is_topology(problem, box, constraints):
+        return "mma"
+    is_plain = not (box.is_bounded or constraints or has_options)
     if not problem.has_cheap_hessian:
         return "lbfgs"
     lagrangian = problem.lagrangian() if is_plain and problem.is_quadratic else None
@@ -29,6 +38,18 @@ def choose_method(problem: ReducedProblem, is_plain: bool) -> str:
     if lagrangian and suits_one_factorisation and _is_barely_regularised(problem, lagrangian):
         return "kkt"
     return "newton"
+
+
+def _is_topology(problem: ReducedProblem, box: Box, constraints: Sequence[object]) -> bool:
+    """Whether a limited amount of material is laid out, with a density between 0 and 1.
+
+    Such a cost is far from convex, and most of the design ends on a bound. Newton's steps are then
+    short, and MMA's approximation fits.
+    """
+    if not (constraints and all(isinstance(each, Constraint) for each in constraints)):
+        return False
+    is_density = (box.lower >= 0) & (box.upper <= 1)
+    return problem.has_controlled_operator and not anywhere(problem.comm, not is_density.all())
 
 
 def _is_barely_regularised(problem: ReducedProblem, lagrangian: Lagrangian) -> bool:

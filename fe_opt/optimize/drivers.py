@@ -47,12 +47,14 @@ def driver_for(
     if not problem.is_exact and (constraints or method == "kkt"):
         raise ProblemError('Constraints and method="kkt" need adjoint="direct".')
     if method == "auto":
-        method = choose_method(problem, not (box.is_bounded or constraints or petsc_options))
+        method = choose_method(problem, box, constraints, bool(petsc_options))
     if method == "kkt":
         if constraints:
             raise ProblemError('method="kkt" takes bounds, but no other constraints. Use "auto".')
         if (lagrangian := problem.lagrangian()) is None:
-            raise ProblemError('method="kkt" is for steady problems only.')
+            raise ProblemError(
+                'method="kkt" is for steady problems only, with one PDE and no scenarios.'
+            )
         if lagrangian.has_null_space:
             raise ProblemError('method="kkt" does not support a null space: pin a point instead.')
         options = user_options(petsc_options, ("",), "kkt_")

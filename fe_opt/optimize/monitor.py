@@ -8,7 +8,7 @@ import numpy as np
 from fe_opt.assembly.scales import ratio
 from fe_opt.interrupts import check_signals
 from fe_opt.optimize.objective import Iterate
-from fe_opt.parallel import Array
+from fe_opt.parallel import Array, fail_together
 from fe_opt.reduced.interface import ReducedProblem
 from fe_opt.stopping import calling_user
 
@@ -85,7 +85,7 @@ class Monitor:
     ) -> None:
         self._problem, self._callback = problem, callback
         self._max_iterations, self._ftol = max_iterations, ftol
-        self._prints = progress and problem.comm.rank == 0
+        self._shows_progress = progress
         self._counts_before = problem.work()
         self.history: list[dict[str, float]] = []
         self.save: Callable[[], None] = lambda: None
@@ -97,8 +97,10 @@ class Monitor:
 
     @property
     def counts(self) -> dict[str, int]:
-        """The work since the start."""
-        return {name: n - self._counts_before[name] for name, n in self._problem.work().items()}
+        """The work since the start, of all groups of ranks together."""
+        own = {name: n - self._counts_before[name] for name, n in self._problem.work().items()}
+        groups = self._problem.across.allgather(own)
+        return {name: sum(each[name] for each in groups) for name in own}
 
     def record(self, objective: float, gradient_norm: float, **more: float) -> None:
         """Note an accepted iterate, which the controls and states must hold."""
@@ -109,19 +111,8 @@ class Monitor:
             "linear_solves": int(self._earlier_solves) + self.counts["linear_solves"],
         } | more
         self.history.append(row)
-        self.save()
-        if self._prints:
-            extra = "".join(f"  {name} {value:.2e}" for name, value in more.items())
-            print(
-                f"iteration {row['iteration']:3}  objective {objective:.10e}  "
-                f"gradient {gradient_norm:.2e}{extra}  solves {row['linear_solves']}",
-                flush=True,
-            )
-        if self._callback is not None:
-            with calling_user(self._problem.comm):
-                self._callback(dict(row))
-            self._problem.refresh()
-        check_signals(self._problem.comm)
+        with fail_together(self._problem.across):
+            self._announce(row, more)
 
     def check_limit(self, is_feasible: bool) -> None:
         """Stop if the cost has settled, or no further step is allowed."""
@@ -136,3 +127,20 @@ class Monitor:
                 amount = f"{change:.2g} of its value" if costs[-1] else f"{np.ptp(costs):.2g}"
                 reason += f"; the cost was still changing, by {amount} over the {span}"
             raise Stop(reason)
+
+    def _announce(self, row: dict[str, float], more: dict[str, float]) -> None:
+        is_first_group = self._problem.across.rank == 0
+        if is_first_group:
+            self.save()
+        if self._shows_progress and is_first_group and self._problem.comm.rank == 0:
+            extra = "".join(f"  {name} {value:.2e}" for name, value in more.items())
+            print(
+                f"iteration {row['iteration']:3}  objective {row['objective']:.10e}  "
+                f"gradient {row['gradient_norm']:.2e}{extra}  solves {row['linear_solves']}",
+                flush=True,
+            )
+        if self._callback is not None:
+            with calling_user(self._problem.comm):
+                self._callback(dict(row))
+            self._problem.refresh()
+        check_signals(self._problem.comm)

@@ -130,12 +130,13 @@ class Objective:
         return is_changed
 
     def hessian_action(self, direction: Array, multipliers: Array) -> Array:
-        """That of the Lagrangian at the iterate; by differences where it is not finite."""
+        """That of the Lagrangian at the iterate; by differences if there is no finite one."""
         pairs = zip([1.0, *multipliers], [self.problem, *self.constraints.problems], strict=True)
         terms, here = [(factor, each) for factor, each in pairs if factor], self.current
         self.restore()
         with contextlib.suppress(ConvergenceError):
-            return added([factor * each.hessian_action(direction) for factor, each in terms])
+            if self.problem.has_hessian:
+                return added([factor * each.hessian_action(direction) for factor, each in terms])
         fields = self.metric.fields
         reach = ratio(fields.largest(direction), fields.largest(here.control))
         length = 1e-6 / (reach[np.isfinite(reach)].max(initial=0.0) or np.inf)

@@ -68,7 +68,7 @@ def draw_remainders(ax: Any, test: TaylorResult) -> None:
     for name, order, remainders, rate in (
         ("gradient", 2, test.gradient_remainders, test.gradient_rate),
         ("Hessian", 3, test.hessian_remainders, test.hessian_rate),
-    ):
+    )[: 2 if test.hessian_remainders else 1]:
         sizes = np.where(np.array(remainders) > 0, remainders, np.nan)
         seen = f"rate {rate:.2f}" if np.isfinite(rate) else describe_rate(rate)
         (line,) = ax.plot(steps, sizes, "o-", markersize=4, label=f"with the {name}: {seen}")

@@ -21,8 +21,7 @@ from fe_opt.output.text import columns_of, keep_rows, to_json, write_csv, write_
 from fe_opt.parallel import Array
 from fe_opt.runs import AdaptiveProblem, AnyProblem
 from fe_opt.runs.recorder import TIME
-from fe_opt.runs.subject import pde_of
-from fe_opt.transient.transient_pde import TransientPDE
+from fe_opt.runs.subject import followed_stage
 
 SUMMARY, _HISTORY, _FIELDS, _CONVERGENCE = "summary.json", "history.csv", "fields", "convergence"
 REPORT, _SERIES, _LEVELS = "report.html", "series", "levels"
@@ -48,8 +47,8 @@ class RunFolder(Folder):
         every: int = 1,
         is_resumed: bool = False,
     ) -> None:
-        pde = pde_of(problem.subject)
-        self._times = pde.times if isinstance(pde, TransientPDE) else np.zeros(0)
+        stage = followed_stage(problem.subject)
+        self._times = stage.timeline.points if stage and stage.timeline else np.zeros(0)
         self._figures = [_CONVERGENCE, _SERIES] if len(self._times) else [_CONVERGENCE]
         self._fields = FieldFiles(problem, taken=self._figures)
         self._every, self._has_fields, self._has_finished = every, False, False

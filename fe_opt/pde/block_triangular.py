@@ -7,6 +7,7 @@ import numpy as np
 
 from fe_opt import shortcuts
 from fe_opt.assembly.differentiable import BlockVector, accumulate
+from fe_opt.assembly.tracking import merged
 from fe_opt.parallel import Array
 from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
 from fe_opt.pde.monolithic import MonolithicSolver
@@ -41,6 +42,7 @@ class BlockTriangularSolver(EquationSolver):
     def __init__(self, residual: Residual, blocks: list[MonolithicSolver]) -> None:
         super().__init__(residual)
         self._blocks = blocks
+        self.operator_dependencies = merged(*(each.operator_dependencies for each in blocks))
 
     def compile(self) -> None:
         for block in self._blocks:

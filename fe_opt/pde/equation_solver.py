@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from fe_opt.assembly.tracking import TrackedArray
 from fe_opt.parallel import Array
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.nullspace import Mode
@@ -43,8 +44,12 @@ class EquationSolver(ABC):
     """Solves R = 0, and the linear systems with K = ∂R/∂u. Every method is collective.
 
     Attributes:
-        dependencies: All on which the solution depends.
+        dependencies: All that u depends on; `operator_dependencies`, K's diagonal blocks.
+        solves_blocks: Whether a solve is one with K, which takes rows of right-hand sides too.
     """
+
+    operator_dependencies: list[TrackedArray]
+    solves_blocks = False
 
     def __init__(self, residual: Residual) -> None:
         self.residual, self.dependencies = residual, residual.dependencies

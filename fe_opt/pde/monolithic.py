@@ -8,7 +8,7 @@ import numpy as np
 
 from fe_opt.assembly.dependency_cache import name_nonfinite
 from fe_opt.errors import ConvergenceError, ProblemError, unknown
-from fe_opt.parallel import Array, Operator, anywhere, largest, norm
+from fe_opt.parallel import Array, Operator, anywhere, largest, norm, rowwise
 from fe_opt.pde.equation_solver import LINEAR_FAMILIES, EquationSolver, SolverOptions
 from fe_opt.pde.finite_differences import FiniteDifferenceJacobian
 from fe_opt.pde.jacobian import Jacobian
@@ -60,6 +60,8 @@ class MonolithicSolver(EquationSolver):
         self._newton: Newton | None = None
         if not residual.is_linear or nonlinear or self._is_differenced:
             self._newton = Newton(nonlinear)
+        self.operator_dependencies = operator.dependencies
+        self.solves_blocks = self._newton is None and self._nullspace is None
         self.dependencies += self._nullspace.dependencies if self._nullspace else []
 
     def compile(self) -> None:
@@ -85,10 +87,11 @@ class MonolithicSolver(EquationSolver):
         return report
 
     def solve_tangent(self, b: Array) -> Array:
-        return self._ties.prolong(self._jacobian.solve(b) if self.residual.has_free_dofs else b)
+        x = self._jacobian.solve(b) if self.residual.has_free_dofs else b
+        return rowwise(self._ties.prolong, x)
 
     def solve_adjoint(self, b: Array, *, free_only: bool = False) -> Array:
-        b = self._ties.restrict(b)
+        b = rowwise(self._ties.restrict, b)
         if not self.residual.has_free_dofs:
             return b
         return self._jacobian.solve_transposed(b, free_only=free_only)

@@ -5,6 +5,7 @@ the others it is u − T·u − g(q), so data that depend on a control need no t
 """
 
 import copy
+import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -12,6 +13,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from fe_opt.assembly.assembled import AssembledVector
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import BlockVector, LinearForm, ScalarForm, accumulate
 from fe_opt.assembly.tracking import TrackedArray, merged, versions
@@ -107,6 +109,16 @@ class Residual:
     def value(self) -> Array:
         """R."""
         return self.interior() + self.conditions(self.layout.read()) - self.prescribed()
+
+    @functools.cached_property
+    def _loads(self) -> list[AssembledVector | None]:
+        return [form.at_zero(self.layout.variables) for form in self.forms]
+
+    def at_zero(self) -> Array:
+        """R for states that are zero, whatever they hold."""
+        pairs = zip(self.layout.variables, self._loads, strict=True)
+        interior = self.layout.join({state: load.array() for state, load in pairs if load})
+        return np.where(self.free, self.ties.restrict(interior), 0.0) - self.prescribed()
 
     def conditions(self, u: Array) -> Array:
         """u − T·u on the dofs that are not free: what `jacobian_action` leaves out of ∂R/∂u·u."""

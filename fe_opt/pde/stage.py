@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from fe_opt.assembly.dependency_cache import DependencyCache
@@ -29,11 +29,18 @@ class Stage(ABC):
         previous: The variables in which Rₙ reads uₙ₋₁, if it does.
         timeline: The times of the levels, if there are several; `time`, the Constant with them.
         counts: The work done, by name.
+        operator_dependencies: What K depends on.
+        has_tangent: Whether it has `jacobian_action` and `hessian_action`.
+        load_vector: If it is steady and linear, perhaps a function that gives −R at u = 0. Its
+            linear solves then take rows of right-hand sides too.
     """
 
     previous: Layout | None = None
     timeline: Timeline | None = None
     time: Variable | None = None
+    operator_dependencies: Sequence[TrackedArray] = ()
+    has_tangent = True
+    load_vector: Callable[[], Array] | None = None
 
     def __init__(self, states: Layout, cache: DependencyCache) -> None:
         self.states, self.layout, self.cache = states, states, cache

@@ -29,6 +29,9 @@ class SteadyStage(VariationalStage):
         self.solvers.append(solver)
         loads = loads if isinstance(loads, list | tuple) else [loads]
         self._stepping = LoadStepping(solver, loads) if loads else None
+        self.operator_dependencies = solver.operator_dependencies
+        if solver.solves_blocks:
+            self.load_vector = lambda: -solver.residual.at_zero()
 
     def solve_and_report(self) -> SolveReport:
         """Solve from the states' values."""

@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx import fem
 from pyadjoint import AdjFloat, OverloadedType
 
-from fe_opt.controls.block import ControlBlock, has_same_dofs
+from fe_opt.assembly.dofs import has_same_dofs
+from fe_opt.controls.block import ControlBlock
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
 from fe_opt.pyadjoint.control_value import ControlValue, entries_of, holding
@@ -64,7 +65,7 @@ def tape_inputs_of(block: ControlBlock, given: Any) -> list[TapeInput]:
         taped = [e if isinstance(e, AdjFloat) else AdjFloat(e) for e in entries]
         return [TapeInput(block, entry, index) for index, entry in enumerate(taped)]
     is_taped = isinstance(given, fem.Function) and isinstance(given, OverloadedType)
-    if block.per_step or not is_taped or not has_same_dofs(given, variable):
+    if block.per_step or not is_taped or not has_same_dofs(given, variable.space):
         more = "" if block.per_step else ", or a taped Function in its space"
         raise ProblemError(f"The input for {name} is a ControlValue{more}.")
     return [TapeInput(block, given)]

@@ -13,7 +13,7 @@ from fe_opt.functionals.functional import Functional, FunctionalLike, expression
 from fe_opt.functionals.instantaneous import InstantaneousFunctional
 from fe_opt.functionals.outer import OuterFunction
 from fe_opt.interrupts import check_signals, interruptible
-from fe_opt.pde.base import BasePDE, stage_of
+from fe_opt.pde.base import BasePDE, listed_stages
 from fe_opt.reduced.cost import as_cost
 from fe_opt.reduced.reduced_functional import (
     ReducedFunctional,
@@ -33,7 +33,7 @@ _evaluators: weakref.WeakKeyDictionary[
 def evaluate(
     f: FunctionalLike,
     *,
-    along: BasePDE | ReducedFunctional | None = None,
+    along: BasePDE | Sequence[BasePDE] | ReducedFunctional | None = None,
     entity_maps: Sequence[EntityMap] | None = None,
 ) -> float:
     """The value of a functional or form for the present values of all in it. Collective.
@@ -42,9 +42,9 @@ def evaluate(
 
     Args:
         f: The functional.
-        along: For `time_integral` and `at_time`: a `TransientPDE`, which is solved; or a
-            `ReducedFunctional`, whose controls and stored states are used. Without it, nothing is
-            solved.
+        along: For functionals in time or of scenarios: a PDE or a list of stages, which are
+            solved; or a `ReducedFunctional`, whose controls and stored states are used. Without
+            it, nothing is solved.
         entity_maps: For submeshes that were not made by `Domain.submesh`.
     """
     functional = f if isinstance(f, Functional) else Functional(f)
@@ -65,25 +65,29 @@ def evaluate(
 
 def evaluate_along(
     functionals: Sequence[Functional],
-    along: BasePDE | ReducedFunctional,
+    along: BasePDE | Sequence[BasePDE] | ReducedFunctional,
     entity_maps: Sequence[EntityMap] = (),
     *,
     at_each_time: Callable[[], None] | None = None,
     position: SweepPosition | None = None,
 ) -> list[float]:
     """The values of several functionals of a trajectory, from one pass along it."""
-    position = position or SweepPosition()
     if isinstance(along, ReducedFunctional):
         if entity_maps:
             raise ProblemError("Give the entity_maps to the ReducedFunctional instead.")
         simulation = simulation_of(along)
         simulation.cache.refresh()
-    elif isinstance(along, BasePDE):
-        simulation = Simulation(stage_of(along), [], entity_maps)
-        simulation.trajectory = ForwardOnly(stage_of(along).levels, position.level, position.state)
+    elif stages := listed_stages(along, "`along` is a ReducedFunctional, a PDE or a list of them"):
+        simulation = Simulation(stages, [], entity_maps)
     else:
-        raise ProblemError(f"`along` is a PDE or ReducedFunctional, not a {type(along).__name__}.")
-    with simulation.cache.scope():
+        return [evaluate(each, entity_maps=entity_maps) for each in functionals]
+    with simulation.scope():
         costs = [as_cost(simulation, functional) for functional in functionals]
-        simulation.update([each for cost in costs for each in cost.sums], at_each_time, position)
+        sums = [each for cost in costs for each in cost.sums]
+        if not isinstance(along, ReducedFunctional):
+            simulation.show_for(sums, with_scenarios=False)
+            for each in (s for s in simulation.solutions.known.values() if s.stage.timeline):
+                done = position if position and not each.scenario else SweepPosition()
+                each.trajectory = ForwardOnly(each.stage.levels, done.level, done.state)
+        simulation.update(sums, at_each_time, position)
         return [cost.outer.value(cost.totals()) for cost in costs]

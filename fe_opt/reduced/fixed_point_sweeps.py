@@ -40,9 +40,13 @@ class FixedPointSweeps(Sweeps):
         if not (isinstance(tolerance, numbers.Real) and 0 < float(tolerance) < math.inf):
             raise ProblemError(f"tolerance must be a positive number, not {tolerance!r}.")
         self._kind, self._tolerance = kind, float(tolerance)
-        self._layout, self._summand = self._stage.layout, cost.sums[0].summand
-        if not isinstance(stage := self._stage, SteadyStage):
+        if len(simulation.graph.stages) != 1 or any(each.scenario for each in cost.sums):
+            raise ProblemError(f"The adjoint {kind!r} is for a single PDE, without scenarios.")
+        if not isinstance(stage := simulation.graph.stages[0], SteadyStage):
             raise ProblemError(f"The adjoint {kind!r} is for steady problems only.")
+        self._layout, self._summand = stage.layout, cost.sums[0].summand
+        self._solution = simulation.solutions.of(stage)
+        self._adjoints[self._solution] = stage.trajectory()
         if stage.options.nullspace is not None:
             raise ProblemError(
                 f"The adjoint {kind!r} does not support a null space: pin a point instead."
@@ -52,19 +56,19 @@ class FixedPointSweeps(Sweeps):
         self.history: dict[str, list[float]] = {"state": [], "adjoint": []}
         self._path: list[tuple[Array, Array]] = []
         self._solved_for: Versions | None = None
-        simulation.solve_level = lambda *_: self._solve()
+        self._solution.solve = lambda *_: self._solve()
 
     def value(self) -> float:
         # Unlike a converged state, the path to this one cannot be restored from a snapshot.
         if versions(self.cost.dependencies) != self._solved_for:
-            self.simulation.forget()
+            self._solution.solved_for = None
         value = super().value()
         self._solved_for = versions(self.cost.dependencies)
         return value
 
     def defect_measure(self) -> Callable[[], float]:
         """Gives z·R at later states, for the present z."""
-        adjoint = self.adjoint()
+        adjoint = self.adjoint(self._solution)
         return lambda: dot(self._layout.comm, adjoint, self._map.residual(self._layout.read()))
 
     def derivative(self) -> Array:
@@ -72,16 +76,15 @@ class FixedPointSweeps(Sweeps):
         if self._derivative is None or self._derivative[0] != self._solved_for:
             self._derivative = None
             method = getattr(self, "_" + self._kind.replace("-", "_"))
-            with self.simulation.sweeping():
+            with self._workspace.sweeping():
                 parts = self._summand.gradient()
                 source = self._layout.join(parts)
                 through_state, multiplier = method(self._layout.read(), source)
-            self._adjoints[0] = -multiplier
+            self._adjoints[self._solution][0] = -multiplier
             result = np.zeros(self._controls.size)
-            self._controls.add(result, None, accumulate(parts, through_state))
-            self._stage.counts["gradients"] += 1
+            self._workspace.acting[None].add(result, None, accumulate(parts, through_state))
+            self._counts["gradients"] += 1
             # Visiting earlier iterates has changed the state's version, but not its value.
-            self.simulation.mark_solved(self.cost.sums)
             self._solved_for = versions(self.cost.dependencies)
             self._derivative = (self._solved_for, self._checked(result, "gradient"))
         return self._derivative[1]
@@ -101,7 +104,7 @@ class FixedPointSweeps(Sweeps):
             if self._kind == "two-phase":
                 self._path.append((y, correction))
             y = y - correction
-            self._stage.counts["nonlinear_iterations"] += 1
+            self._counts["nonlinear_iterations"] += 1
         return y
 
     def _reverse_accumulation(self, y: Array, source: Array) -> tuple[BlockVector, Array]:

@@ -8,9 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from mpi4py import MPI
+
+from ufl.core.expr import Expr
+
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.tracking import TrackedArray
-from fe_opt.assembly.variables import Layout
+from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.controls.space import ControlSpace
 from fe_opt.controls.variables import ControlVariables
 from fe_opt.errors import ProblemError
@@ -32,15 +36,23 @@ class ReducedProblem(ABC):
         dependencies: What users may change, and Ĵ depends on.
         is_quadratic: Whether the Hessian is the same at every control.
         is_exact: Whether states are solved to round-off, rather than stopped early.
-        has_cheap_hessian: Whether an action costs less than a value.
+        has_hessian: Whether there is a `hessian_action`; `has_cheap_hessian`, whether it costs
+            less than a value.
+        has_controlled_operator: Whether a field that follows the controls is in a state operator.
     """
 
     dependencies: Sequence[TrackedArray] = ()
-    is_quadratic, is_exact, has_cheap_hessian = False, True, True
+    is_quadratic = has_controlled_operator = False
+    is_exact = has_hessian = has_cheap_hessian = True
 
     def __init__(self, controls: ControlSpace) -> None:
         self.controls, self.comm = controls, controls.comm
         self.counts: Counter[str] = Counter()
+
+    @property
+    def across(self) -> MPI.Comm:
+        """It joins the groups of ranks that share this problem. All make the same calls."""
+        return MPI.COMM_SELF
 
     @abstractmethod
     def value(self) -> float:
@@ -95,27 +107,27 @@ class SymbolicProblem(ReducedProblem):
 
     Attributes:
         cost: J(u, q).
-        states: u.
+        states: u; `steady_states`, those whose values are a first guess.
         cache: Through which variables are written, and further forms are assembled.
-        timeline: The times of the states, if they have any.
     """
 
     controls: ControlVariables
     cost: Functional
     states: Layout
     cache: DependencyCache
-    timeline: Timeline | None
+    steady_states: list[Variable]
 
     @abstractmethod
     def data(self) -> list[TrackedArray]:
         """The dependencies that are neither states nor controls."""
 
     @abstractmethod
-    def steps(self) -> Iterator[float | None]:
-        """Yield each time while the variables hold the solution there; if steady, None once."""
+    def timeline_of(self, expression: Expr) -> Timeline | None:
+        """The times at which an expression of states and controls has values, if it has any."""
+
+    @abstractmethod
+    def steps(self, expression: Expr) -> Iterator[float | None]:
+        """Yield each of those while the variables hold the solution there; if none, None once."""
 
     def refresh(self) -> None:
         self.cache.refresh()
-
-    def scope(self) -> AbstractContextManager[None]:
-        return self.cache.scope()

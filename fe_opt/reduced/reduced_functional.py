@@ -6,17 +6,17 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
+from fe_opt.assembly.tracking import merged
 from fe_opt.controls.control import Control
-from fe_opt.controls.variables import Controllable, Direction, Gradient
+from fe_opt.controls.variables import Controllable, Direction, Gradient, as_controls
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.functionals.functional import Functional, FunctionalLike
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import dot
-from fe_opt.pde.base import BasePDE, stage_of
+from fe_opt.pde.base import BasePDE, listed_stages, stage_of
 from fe_opt.reduced.fixed_point_sweeps import FIXED_POINT_ADJOINTS, FixedPointSweeps
 from fe_opt.reduced.interface import SymbolicProblem
 from fe_opt.reduced.simulated import SimulatedProblem
@@ -25,7 +25,7 @@ from fe_opt.reduced.sweeps import Sweeps
 
 
 class ReducedFunctional:
-    """Ĵ(q) = J(u(q), q), where u(q) solves the PDE, with the derivatives of the discrete problem.
+    """Ĵ(q) = J(u(q), q), where u(q) solves the PDEs, with the derivatives of the discrete problem.
 
     Every call is collective and answers for the present values of all Functions, Constants and
     mesh coordinates, however they were changed. It solves only what those changes require, and
@@ -36,7 +36,8 @@ class ReducedFunctional:
 
     Args:
         J: The cost: a `Functional`, or a form without test functions.
-        pde: A `PDE` or `TransientPDE`.
+        pde: A `PDE`, a `TransientPDE` or a `Map`; or a list of such stages, in any order. One may
+            hold another's state, which for a transient one is that at its last time.
         controls: A `Control`, a bare Function or Constant, or a list of these.
         adjoint: "direct" solves the state to round-off, and the adjoint equation with its
             Jacobian. The others are for a steady state solve that is stopped early, and take it as
@@ -55,7 +56,7 @@ class ReducedFunctional:
     def __init__(
         self,
         J: FunctionalLike,
-        pde: BasePDE,
+        pde: BasePDE | Sequence[BasePDE],
         controls: Controllable | Sequence[Controllable],
         *,
         adjoint: str = "direct",
@@ -63,18 +64,17 @@ class ReducedFunctional:
         frozen_jacobian: bool = False,
         entity_maps: Sequence[EntityMap] | None = None,
     ) -> None:
-        if not isinstance(pde, BasePDE):
-            raise ProblemError(
-                f"ReducedFunctional takes the cost, then a PDE; it got a {type(pde).__name__}."
-            )
+        stages = listed_stages(
+            pde, "ReducedFunctional takes the cost, then a PDE or a list of them"
+        )
         if adjoint not in (known := ("direct", *FIXED_POINT_ADJOINTS)):
             raise ProblemError(unknown("adjoint", adjoint, known))
         if adjoint == "direct" and (tolerance is not None or frozen_jacobian):
             raise ProblemError("tolerance and frozen_jacobian are for the fixed-point adjoints.")
-        self._pde, cost = pde, Functional(J)
-        simulation = Simulation(stage_of(pde), controls, entity_maps or ())
-        if not simulation.controls.controls:
+        self._pde, cost = pde if isinstance(pde, BasePDE) else tuple(pde), Functional(J)
+        if not (listed := as_controls(controls)):
             raise ProblemError("There are no controls.")
+        simulation = Simulation(stages, listed, entity_maps or ())
         limit = 1e-10 if tolerance is None else tolerance
         options: dict[str, Any] = {
             "kind": adjoint,
@@ -84,12 +84,13 @@ class ReducedFunctional:
         sweeps = Sweeps if adjoint == "direct" else partial(FixedPointSweeps, **options)
         self._problem = SimulatedProblem(simulation, cost, sweeps)
         self._space = simulation.controls
-        self._check_controls_appear()
+        simulation.show_for(self._problem.sweeps.cost.sums)
+        self._check_inputs()
         self._space.bounds()
 
     @property
-    def pde(self) -> BasePDE:
-        """The PDE."""
+    def pde(self) -> BasePDE | tuple[BasePDE, ...]:
+        """The PDE; or, if a list was given, the stages."""
         return self._pde
 
     @property
@@ -100,11 +101,11 @@ class ReducedFunctional:
     @property
     def comm(self) -> MPI.Comm:
         """The communicator of the mesh."""
-        return self._pde.comm
+        return self._problem.comm
 
     @property
     def counts(self) -> dict[str, int]:
-        """The PDE's `counts`, with the numbers of `gradients` and `hessian_actions` through it."""
+        """The stages' `counts` added up, and the numbers of `gradients` and `hessian_actions`."""
         return self._problem.work()
 
     @property
@@ -144,32 +145,44 @@ class ReducedFunctional:
         return self._space.to_user(self._space.metric.riesz(action))
 
     @interruptible
+    def tangent(self, direction: Direction) -> Gradient:
+        """For each state u, its change u′(q)·δq; that of a transient one at its last time.
+
+        It is a Function, or an array where a `Map` sets a Constant.
+        """
+        self._problem.refresh()
+        parts = self._problem.tangent(self._space.from_user(direction)).items()
+        return {state.terminal: state.to_user(owned) for state, owned in parts}
+
+    @interruptible
     def adjoint(self) -> dict[fem.Function, fem.Function]:
         """For each state of a steady PDE, the p with which J − F(u; p) is stationary in u.
 
         It vanishes where Dirichlet conditions hold.
         """
-        if (lagrangian := self._problem.lagrangian()) is None:
-            raise ProblemError("Only the adjoint of a steady PDE is available as a Function.")
         self._problem.refresh()
-        values = lagrangian.ties.prolong(np.where(lagrangian.free, -lagrangian.adjoint(), 0.0))
-        parts = self._problem.states.split(values).items()
+        parts = self._problem.adjoint().items()
         return {state.terminal: state.to_user(owned, "adjoint") for state, owned in parts}
 
     @interruptible
     def steps(self) -> Iterator[float]:
         """As `TransientPDE.steps`, with each per-step control holding its step's values.
 
-        Nothing in the problem may be changed or solved until the loop ends.
+        Of several transient stages it follows the last, and of scenarios the first. Nothing in the
+        problem may be changed or solved until the loop ends.
         """
-        if self._problem.timeline is None:
+        stage = self._problem.simulation.workspace.main
+        if stage is None or stage.timeline is None:
             raise ProblemError("The PDE is steady, and has no steps.")
         self._problem.refresh()
-        return (time for time in self._problem.steps() if time is not None)
+        return self._problem.simulation.steps(stage)
 
-    def _check_controls_appear(self) -> None:
+    def _check_inputs(self) -> None:
+        simulation = self._problem.simulation
         used = [w for each in self._problem.sweeps.cost.sums for w in each.summand.dependencies]
-        used += self._problem.simulation.stage.dependencies
+        used += merged(*simulation.workspace.held.values())
+        read = [*used, *self._problem.dependencies]
+        simulation.graph.warn_of_unlisted(read, simulation.solutions.variables, self.comm)
         for variable in self._space.in_forms:
             if self._problem.cache.track(variable) not in used:
                 raise ProblemError(
@@ -190,4 +203,4 @@ def simulation_of(reduced: ReducedFunctional) -> Simulation:
 
 def goal_problem(pde: BasePDE, goal: Functional) -> SymbolicProblem:
     """A functional of the solution of a PDE, as a reduced problem with no controls."""
-    return SimulatedProblem(Simulation(stage_of(pde), [], ()), goal)
+    return SimulatedProblem(Simulation([stage_of(pde)], [], ()), goal)

@@ -1,29 +1,37 @@
-"""The solution of a stage for the present controls, and the sums that costs take along it."""
+"""The solutions of stages for the present controls, and the sums that costs take of them."""
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
+import numpy as np
 from dolfinx.mesh import EntityMap
 
-from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
-from fe_opt.assembly.variables import Layout, Variable
-from fe_opt.controls.variables import Controllable, ControlVariables
-from fe_opt.parallel import Array
+from fe_opt.assembly.tracking import versions
+from fe_opt.controls.control import Control
+from fe_opt.errors import ConvergenceError
+from fe_opt.parallel import Array, fail_together, largest, total
 from fe_opt.pde.stage import Stage
-from fe_opt.pde.trajectory import Advance, Trajectory
+from fe_opt.reduced.graph import StageGraph
+from fe_opt.reduced.groups import Groups
+from fe_opt.reduced.solution import Solution, in_batches
+from fe_opt.reduced.solutions import Solutions
 from fe_opt.reduced.sums import LevelSum
+from fe_opt.reduced.workspace import Workspace
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Controls and states to come back to."""
+    """Controls and states to come back to, and what each steady solution knew then."""
 
     controls: Array
-    stage: object
-    solved_for: Versions | None
+    stages: dict[Stage, Any]
+    steady: dict[Solution, tuple[Any, Array | None, Hashable, tuple[Hashable, ...]]]
 
 
 @dataclass
@@ -39,37 +47,46 @@ class SweepPosition:
 
 
 class Simulation:
-    """Solves only when an input has changed. Call `cache.refresh` first. Collective."""
+    """Solves only what a change of its inputs touches. Call `cache.refresh` first. Collective.
+
+    Attributes:
+        shown: By stage, the solution that is always solved, and left in its states.
+    """
 
     def __init__(
-        self,
-        stage: Stage,
-        controls: Controllable | Sequence[Controllable],
-        entity_maps: Sequence[EntityMap],
+        self, stages: Sequence[Stage], controls: Sequence[Control], entity_maps: Sequence[EntityMap]
     ) -> None:
-        self.stage, dependencies = stage, stage.dependencies  # before the fork, to share them
-        stage.cache.refresh()
-        self.cache = stage.cache.fork(entity_maps)
-        self.controls = ControlVariables(self.cache, controls, stage)
-        self.previous = stage.previous.variables if stage.previous else ()
-        self.variables: list[Variable] = [*stage.layout.variables, *self.controls.in_forms]
-        self.variables += self.previous
-        for variable in self.controls.variables:
-            stage.check_control(variable)
-        self.cache.expect_changes(self.variables)
-        stepped = [variable.in_forms for variable in self.controls.stepwise]
-        self.overwritten = [*map(self.cache.track, [*stage.overwritten, *stepped])]
-        self._dependencies: list[TrackedArray] = [*map(self.cache.track, self.controls.stepwise)]
-        self._dependencies = self.inputs(dependencies)
-        self._stepped = Layout(stepped) if stepped else None
-        self._solved_for: Versions | None = None
-        self.trajectory: Trajectory = stage.trajectory()
-        self._final: Any = None
-        self.solve_level: Advance = stage.solve
+        self.graph = StageGraph(stages)
+        self.workspace = Workspace(self.graph, controls, entity_maps)
+        self.cache, self.controls = self.workspace.cache, self.workspace.controls
+        for stage in stages:
+            for variable in self.controls.variables:
+                stage.check_control(variable)
+        self.solutions, self.groups = Solutions(self.graph, self.workspace), Groups(self.controls)
+        self.shown = {stage: self.solutions.of(stage) for stage in self.graph.stages}
+        self.counts: Counter[str] = self.workspace.main.counts if self.workspace.main else Counter()
 
-    def inputs(self, dependencies: Sequence[TrackedArray]) -> list[TrackedArray]:
-        """What the solution depends on, and those `dependencies` that sweeps do not overwrite."""
-        return merged(self._dependencies, (w for w in dependencies if w not in self.overwritten))
+    def needed_by(self, sums: Sequence[LevelSum]) -> list[Solution]:
+        """In the order of solving."""
+        return self.solutions.ordered(solution for each in sums for solution in each.solutions)
+
+    def ours(self, sums: Sequence[LevelSum]) -> list[LevelSum]:
+        """Those that this group of ranks takes."""
+        return [each for each in sums if self.groups.is_ours(each.scenario)]
+
+    def show_for(self, sums: Sequence[LevelSum], with_scenarios: bool = True) -> None:
+        """Where `sums` need a stage only in scenarios, show this group's first of them, or none."""
+        needed, ours = self.needed_by(sums), self.ours(sums) if with_scenarios else []
+        data = {datum for each in sums if each.scenario for datum in each.scenario.values}
+        scenarios = [each.scenario for each in ours if each.scenario]
+        for stage in self.graph.stages:
+            own = [each for each in needed if each.stage is stage]
+            if all(each.scenario for each in own) and (own or self.solutions.feels(stage, data)):
+                del self.shown[stage]
+                solved = (each for each in self.needed_by(ours) if each.stage is stage)
+                felt = (s for s in scenarios if self.solutions.feels(stage, s.values))
+                if first := next(chain(solved, (self.solutions.of(stage, s) for s in felt)), None):
+                    self.shown[stage] = first
 
     def update(
         self,
@@ -77,113 +94,203 @@ class Simulation:
         at_each_time: Callable[[], None] | None = None,
         position: SweepPosition | None = None,
     ) -> None:
-        """Make the trajectory and the totals of `sums` current, in at most one pass.
+        """Make the totals of `sums` current, in at most one pass through each solution.
 
-        `at_each_time` is called at each of the user's times, and must change nothing.
+        `at_each_time` is called at each of the user's times of the main stage, and must change
+        nothing. The `position` is that stage's too.
         """
-        is_solved = versions(self._dependencies) == self._solved_for
-        stale = [each for each in dict.fromkeys(sums) if not (is_solved and each.is_current)]
-        if is_solved and not (stale or at_each_time):
-            self.stage.restore(self._final)
-            return
-        for each in stale if self.stage.timeline else ():
-            each.summand.compile(0)
-        position = position or SweepPosition()
-        totals = position.totals = position.totals or [0.0] * len(stale)
-        nonfinite: dict[LevelSum, int] = {}
-        for position.level in self.visit():
-            for index, each in enumerate(stale):
-                for _, weight in self.weights(each, position.level):
-                    totals[index] += weight * each.summand.value()
-                if not math.isfinite(totals[index]):
-                    nonfinite.setdefault(each, position.level)
-            if at_each_time and self.time_of(position.level) is not None:
-                at_each_time()
-        for each, total in zip(stale, totals, strict=True):
-            each.total, each.first_nonfinite_level = total, nonfinite.get(each)
-            each.versions = versions(each.dependencies)
+        self.groups.agree()
+        sums, across = list(dict.fromkeys(sums)), self.groups.across
+        with fail_together(across):
+            self._update(self.ours(sums), at_each_time, position)
+        if across.size > 1:
+            shares = [each.total if self.groups.is_ours(each.scenario) else 0.0 for each in sums]
+            for each, value in zip(sums, total(across, np.array(shares)).tolist(), strict=True):
+                each.total = value
 
-    def visit(self) -> Iterator[int]:
-        """Load the levels in turn, solving them unless they are current and at hand."""
-        inputs = versions(self._dependencies)
-        visits = self.trajectory.forward
-        if inputs != self._solved_for:
-            self._solved_for, visits = None, self.trajectory.compute
-            if self.stage.timeline:
-                self.stage.compile()
-        is_replayed = self._solved_for is not None and self.trajectory.keeps_all
-        with self.sweeping():
-            for level, before, after in self.stage.with_progress(visits(self.advance), "state"):
-                if is_replayed:
-                    self.load(level, before, after)
-                yield level
-            self._final = self.stage.snapshot()
-        # Solving changes a steady state, which is among its own inputs.
-        self._solved_for = inputs if self.stage.timeline else versions(self._dependencies)
+    def steps(self, stage: Stage, others: Sequence[Stage] = ()) -> Iterator[float]:
+        """Yield each of the user's times of a stage, while the variables hold the solution there.
 
-    def time_of(self, level: int) -> float | None:
-        """The time of a level, if it is one of the user's."""
-        timeline = self.stage.timeline
-        return None if not timeline or level % timeline.substeps else float(timeline.times[level])
+        Those of `others` are in place too.
+        """
+        self.graph.require_before(list(others), stage)
+        solution = self.shown.get(stage) or self.solutions.of(stage)
+        plan = self.solutions.ordered([*self.shown.values(), solution])
+        inputs = self._expire(plan)
+        with self.workspace.sweeping(self.shown.values()) as start:
+            for batch in in_batches([s for s in plan if s is solution or s.solved_for is None]):
+                if batch[0] is not solution:
+                    self._solve(batch, inputs, start)
+                    continue
+                self.workspace.show(None, map(self.solutions.of, others))
+                self.workspace.enter(solution)
+                for level in self._visit(solution, inputs[solution]):
+                    if (time := _time_of(stage, level)) is not None:
+                        yield time
 
-    def advance(self, level: int, before: Array | None) -> Array:
-        """Solve one level."""
-        self.controls.enter(self.stage.step_of(level))
-        return self.solve_level(level, before)
-
-    def load(self, level: int, before: Array | None, after: Array) -> None:
-        """Give all variables their values at a solved level."""
-        self.controls.enter(self.stage.step_of(level))
-        self.stage.load(level, before, after)
-
-    def weights(self, of: LevelSum, level: int) -> Iterator[tuple[int | None, float]]:
-        """The steps and weights of a sum at a loaded level, with each step's controls in place."""
-        for step, weight in of.quadrature.weights(level):
-            for series in of.series:
-                self.cache.assign(series.row(of.quadrature.row(level)))
-            self.controls.enter(step)
-            yield step, weight
-            self.controls.enter(self.stage.step_of(level))
-
-    @contextmanager
-    def sweeping(self) -> Iterator[None]:
-        """Leave the last level behind, or after a failure the states as they were."""
-        users = self._stepped.split(self._stepped.read()) if self._stepped else {}
-        start = self.stage.snapshot()
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """On leaving, forget the costs that were set up meanwhile, and their scenarios."""
+        known = dict(self.solutions.known)
         try:
-            yield
-        except BaseException:
-            self.stage.restore(start)
-            raise
-        else:
-            self.stage.restore(self._final)
+            with self.cache.scope():
+                yield
         finally:
-            self.cache.assign(users)
+            self.solutions.known = known
 
     def snapshot(self) -> Snapshot:
         """The present controls and states."""
-        is_solved = versions(self._dependencies) == self._solved_for
-        solved_for = self._others() if is_solved else None
-        return Snapshot(self.controls.read(), self.stage.snapshot(), solved_for)
+        self._notice_states()
+        steady = {}
+        for each in (s for s in self.solutions.known.values() if not s.stage.timeline):
+            inputs = each.solved_for or (None,)
+            state = each.trajectory[0] if inputs[0] == versions(each.controls) else None
+            steady[each] = (each.final, state, each.identity, inputs[1:])
+        stages = {stage: stage.snapshot() for stage in self.graph.stages}
+        return Snapshot(self.controls.read(), stages, steady)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go back. A steady state that was solved then need not be solved again."""
         self.controls.write(snapshot.controls)
-        self.stage.restore(snapshot.stage)
-        if self.stage.levels == 1 and snapshot.solved_for == self._others():
-            self.trajectory[0], self._final = self.stage.layout.read(), snapshot.stage
-            self._solved_for = versions(self._dependencies)
+        for stage, states in snapshot.stages.items():
+            self.workspace.restore(stage, states)
+        self.workspace.note_states(snapshot.stages)
+        for each, (final, state, identity, others) in snapshot.steady.items():
+            each.final, each.identity, each.solved_for = final, identity, None
+            if state is not None:
+                each.trajectory[0], each.solved_for = state, (versions(each.controls), *others)
 
-    def forget(self) -> None:
-        """Have the next update solve again."""
-        self._solved_for = None
+    def _notice_states(self) -> None:
+        """What a user has written into a steady state is its next first guess."""
+        changed = [s for s in self.graph.stages if not s.timeline and self.workspace.was_changed(s)]
+        for solution in map(self.solutions.of, changed):
+            solution.final, solution.solved_for = solution.stage.snapshot(), None
+        self.workspace.note_states(changed)
 
-    def mark_solved(self, sums: Sequence[LevelSum]) -> None:
-        """Declare that the variables are as the last update of `sums` left them."""
-        self._solved_for = versions(self._dependencies)
-        for each in sums:
-            each.versions = versions(each.dependencies)
+    def _expire(self, plan: Sequence[Solution]) -> dict[Solution, tuple[Hashable, ...]]:
+        self._notice_states()
+        return {each: each.expire() for each in plan}
 
-    def _others(self) -> Versions:
-        own = [self.cache.track(variable) for variable in self.variables]
-        return versions(tracked for tracked in self._dependencies if tracked not in own)
+    def _update(
+        self,
+        sums: list[LevelSum],
+        at_each_time: Callable[[], None] | None,
+        position: SweepPosition | None,
+    ) -> None:
+        workspace, followed = self.workspace, None
+        if workspace.main and workspace.main.timeline and (at_each_time or position):
+            followed = self.shown.get(workspace.main)
+        plan = [*self.shown.values(), *(solution for each in sums for solution in each.solutions)]
+        inputs = self._expire(plan := self.solutions.ordered(plan))
+        stale = {each: now for each in sums if (now := each.inputs()) != each.taken_for}
+        visited = {each.along for each in stale} | {followed if at_each_time else None}
+        plan = [each for each in plan if each.solved_for is None or each in visited]
+        if not (plan or stale):
+            for each in self.shown.values():
+                workspace.restore(each.stage, each.final)
+            workspace.note_states(self.shown)
+            return
+        with workspace.sweeping(self.shown.values()) as start:
+            for batch in in_batches(plan):
+                if not (solution := batch[0]).stage.timeline:
+                    self._solve(batch, inputs, start)
+                    continue
+                own = {
+                    i: each
+                    for i, each in enumerate(sums)
+                    if each.along is solution and each in stale
+                }
+                place = position if position and solution is followed else SweepPosition()
+                place.totals = place.totals or [0.0] * len(sums)
+                workspace.enter(solution, own.values())
+                self._sum_up(
+                    solution,
+                    inputs[solution],
+                    own,
+                    place,
+                    at_each_time if solution is followed else None,
+                )
+            for term in (each for each in stale if not each.along):
+                workspace.show(term.scenario, term.reads)
+                term.taken_for, term.total = None, term.summand.value()
+        for term, now in stale.items():
+            term.taken_for = now
+
+    def _sum_up(
+        self,
+        solution: Solution,
+        inputs: tuple[Hashable, ...],
+        sums: dict[int, LevelSum],
+        position: SweepPosition,
+        at_each_time: Callable[[], None] | None,
+    ) -> None:
+        """One pass through the entered solution. The keys of `sums` are places in the totals."""
+        totals = position.totals
+        for each in sums.values():
+            each.summand.compile(0)
+            each.taken_for = each.first_nonfinite_level = None
+        for position.level in self._visit(solution, inputs):
+            for index, each in sums.items():
+                for _, weight in self.workspace.weights(each, position.level):
+                    totals[index] += weight * each.summand.value()
+                if not math.isfinite(totals[index]) and each.first_nonfinite_level is None:
+                    each.first_nonfinite_level = position.level
+            if at_each_time and _time_of(solution.stage, position.level) is not None:
+                at_each_time()
+        for index, each in sums.items():
+            each.total = totals[index]
+
+    def _visit(self, solution: Solution, inputs: tuple[Hashable, ...]) -> Iterator[int]:
+        """Load the levels of the entered solution, solving them unless they are at hand."""
+        stage, trajectory = solution.stage, solution.trajectory
+        is_solved = solution.solved_for is not None
+        if stage.timeline and not is_solved:
+            stage.compile()
+        advance = functools.partial(self.workspace.advance, solution)
+        visits = trajectory.forward(advance) if is_solved else trajectory.compute(advance)
+        with solution.naming():
+            for level, before, after in stage.with_progress(visits, "state"):
+                if is_solved and trajectory.keeps_all:
+                    self.workspace.load(stage, level, before, after)
+                yield level
+        solution.final, solution.solved_for = stage.snapshot(), inputs
+
+    def _solve(
+        self,
+        batch: list[Solution],
+        inputs: dict[Solution, tuple[Hashable, ...]],
+        start: Mapping[Stage, Any],
+    ) -> None:
+        workspace, stage = self.workspace, batch[0].stage
+        if len(batch) > 1 and (states := self._as_block(batch)) is not None:
+            for each, state in zip(batch, states, strict=True):
+                workspace.load(stage, 0, None, state)
+                each.trajectory[0], each.final = state, stage.snapshot()
+                each.solved_for = inputs[each]
+            return
+        for each in batch:
+            if not stage.timeline:
+                workspace.restore(stage, start[stage] if each.final is None else each.final)
+            workspace.enter(each)
+            for _ in self._visit(each, inputs[each]):
+                pass
+
+    def _as_block(self, batch: list[Solution]) -> Array | None:
+        """The states, from one solve. After a failure, solving them singly will name its cause."""
+        stage, loads = batch[0].stage, []
+        assert stage.load_vector is not None
+        for each in batch:
+            self.workspace.enter(each)
+            self.workspace.prepare(stage, 0)
+            loads.append(stage.load_vector())
+        with contextlib.suppress(ConvergenceError):
+            states = stage.solve_tangent(np.array(loads))
+            if np.isfinite(largest(stage.layout.comm, states)):
+                return states
+        return None
+
+
+def _time_of(stage: Stage, level: int) -> float | None:
+    """The time of a level, if it is one of the user's."""
+    timeline = stage.timeline
+    return None if not timeline or level % timeline.substeps else float(timeline.times[level])

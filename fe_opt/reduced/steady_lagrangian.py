@@ -25,8 +25,9 @@ class SteadyLagrangian(Lagrangian):
         super().__init__(stage.layout.fields)
         self._sweeps, self._cost = sweeps, sweeps.cost.sums[0].summand
         self._cache, self._comm = sweeps.simulation.cache, stage.layout.comm
+        self._solution = sweeps.simulation.solutions.of(stage)
         self._residual = residual = stage.residual
-        self._states, self._primal = stage.layout, Layout(sweeps.simulation.variables)
+        self._states, self._primal = stage.layout, Layout(sweeps.simulation.solutions.variables)
         self._position = {variable: i for i, variable in enumerate(self._primal.variables)}
         self.free, self.ties = residual.free, residual.ties
         is_controlled = any(map(residual.prescribes_with, sweeps.simulation.controls.variables))
@@ -46,7 +47,7 @@ class SteadyLagrangian(Lagrangian):
         return self.ties.prolong(np.where(self.free, u, self._residual.prescribed()))
 
     def adjoint(self) -> Array:
-        return self._sweeps.adjoint()
+        return self._sweeps.adjoint(self._solution)
 
     def cost(self) -> float:
         return self._cost.value()

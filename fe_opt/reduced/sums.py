@@ -1,15 +1,17 @@
 """Sums of a functional over the levels of a stage."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
-from fe_opt.assembly.tracking import TrackedArray, Versions, versions
+from fe_opt.assembly.tracking import TrackedArray, versions
 from fe_opt.assembly.variables import StepwiseVariable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.instantaneous import InstantaneousFunctional
+from fe_opt.functionals.scenarios import Scenario
 from fe_opt.parallel import Array
 from fe_opt.pde.stage import Stage
 from fe_opt.pde.timeline import Timeline
+from fe_opt.reduced.solution import Solution
 
 
 class TimeQuadrature:
@@ -65,20 +67,36 @@ class OverSteps(TimeQuadrature):
 
 @dataclass(eq=False)
 class LevelSum:
-    """Σ w·g(uₙ, q) over levels, with the `total` as it was for `versions` of `dependencies`.
+    """Σ w·g(uₙ, q) in a `scenario`: over the levels of the solution `along`, or else a single term.
 
-    If that is not finite, it became so at the level `first_nonfinite_level`.
+    Attributes:
+        dependencies: What users may change in g.
+        reads: The other solutions whose last states g holds.
+        total: As it was when the `inputs` were `taken_for`.
+        first_nonfinite_level: Where that ceased to be finite, if it did.
     """
 
     summand: InstantaneousFunctional
     quadrature: TimeQuadrature
     series: Sequence[StepwiseVariable]
     dependencies: list[TrackedArray]
+    scenario: Scenario | None
+    along: Solution | None
+    reads: list[Solution]
     total: float = 0.0
-    versions: Versions | None = None
+    taken_for: Hashable = None
     first_nonfinite_level: int | None = None
 
     @property
-    def is_current(self) -> bool:
-        """Whether nothing has changed since the total was taken."""
-        return versions(self.dependencies) == self.versions
+    def solutions(self) -> list[Solution]:
+        """All that it holds."""
+        return [*self.reads, self.along] if self.along else self.reads
+
+    def inputs(self) -> Hashable:
+        """Changes whenever the total may. No scenario may be entered."""
+        return versions(self.dependencies), tuple([each.identity for each in self.solutions])
+
+    def where(self) -> str:
+        """The start of a message about a total that is not finite."""
+        when = self.along.stage.when(self.first_nonfinite_level) if self.along else ""
+        return f"In {self.scenario.name}: {when}" if self.scenario else when

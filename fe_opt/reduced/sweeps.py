@@ -1,26 +1,35 @@
-"""The derivative engine: adjoint, tangent and second-order adjoint sweeps along a stage.
+"""The derivative engine: adjoint, tangent and second-order adjoint sweeps through all solutions.
 
 With the Lagrangian L = J + Σₙ zₙ·Rₙ(uₙ; uₙ₋₁, q), and Kₙ = ∂Rₙ/∂uₙ:
 
     adjoint         ∂L/∂uₙ = 0, last level first;             J′ = ∂L/∂q
     tangent         Kₙ δuₙ = −∂Rₙ/∂uₙ₋₁ δuₙ₋₁ − ∂Rₙ/∂q δq, first level first
     second adjoint  the adjoint again, for the sources L″·(δu, δq);   it gives J″·δq
+
+Here n runs over the levels of every solution. The states that a stage reads are to it like q.
+Groups of ranks sweep the terms of their own scenarios, and add up the results.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
 from fe_opt.assembly.dependency_cache import name_nonfinite
-from fe_opt.assembly.differentiable import BlockVector, accumulate
-from fe_opt.assembly.tracking import Versions, versions
-from fe_opt.errors import ConvergenceError
-from fe_opt.functionals.instantaneous import InstantaneousFunctional, local_product
-from fe_opt.parallel import Array, largest, total
+from fe_opt.assembly.differentiable import accumulate
+from fe_opt.errors import ConvergenceError, ProblemError
+from fe_opt.functionals.instantaneous import local_product
+from fe_opt.parallel import Array, fail_together, largest, total
+from fe_opt.pde.stage import Stage
+from fe_opt.pde.trajectory import Trajectory
+from fe_opt.reduced.adjoint import NOT_SMOOTH, AdjointSweep, Source
 from fe_opt.reduced.cost import Cost
 from fe_opt.reduced.simulation import Simulation
+from fe_opt.reduced.solution import Solution, in_batches
+from fe_opt.reduced.sums import LevelSum
+from fe_opt.reduced.tangent import TangentSweep
 
-_NOT_SMOOTH = "Something is not differentiable here, such as a root or a norm at zero."
+type Term = tuple[int, LevelSum]
 
 
 class Sweeps:
@@ -28,29 +37,32 @@ class Sweeps:
 
     def __init__(self, simulation: Simulation, cost: Cost) -> None:
         self.simulation, self.cost = simulation, cost
-        self._stage, self._controls = simulation.stage, simulation.controls
-        self._adjoints = self._stage.trajectory()
-        self._derivative: tuple[Versions, Array] | None = None
-        self._inputs = [*self._controls.in_forms, *simulation.previous]
-        self._variables = simulation.variables
-        self._is_affine = self._stage.degree_in(self._variables) <= 1
+        self._workspace, self._controls = simulation.workspace, simulation.controls
+        self._variables, self._counts = simulation.solutions.variables, simulation.counts
+        stages = {each.stage for each in simulation.needed_by(cost.sums)}
+        self._stages = [stage for stage in simulation.solutions.active if stage in stages]
+        self._nonlinear = {s for s in self._stages if s.degree_in(self._variables) > 1}
+        self._adjoints: dict[Solution, Trajectory] = {}
+        self._seeds: dict[Solution, Array] = {}
+        self._derivative: tuple[Hashable, Array] | None = None
         self._compiled: set[int] = set()
 
     @property
     def is_quadratic(self) -> bool:
         """Whether the Hessian is the same at every control."""
-        return self._is_affine and self.cost.degree <= 2
+        return not self._nonlinear and self.cost.degree <= 2
 
     def value(self) -> float:
         """J."""
         self.simulation.update(self.cost.sums)
         value = self.cost.outer.value(self.cost.totals())
         if not np.isfinite(value):
-            levels = [each.first_nonfinite_level for each in self.cost.sums]
-            level = min((each for each in levels if each is not None), default=None)
+            failed = [each for each in self.cost.sums if not np.isfinite(each.total)]
+            first = min(failed, key=lambda each: each.first_nonfinite_level or 0, default=None)
             advice = " Look for a root, logarithm or division that is undefined here."
             raise ConvergenceError(
-                f"{self._stage.when(level)}The cost is {value} although the state was solved."
+                (first.where() if first else "")
+                + f"The cost is {value} although the state was solved."
                 + (name_nonfinite(self._controls.comm, self.cost.dependencies) or advice)
             )
         return value
@@ -59,93 +71,161 @@ class Sweeps:
         """J′, which must not be changed."""
         self._prepare(1)
         self.value()
-        if self._derivative is None or self._derivative[0] != versions(self.cost.dependencies):
-            self._derivative = None
-            adjoint = _Adjoint(self.simulation)
-            gradient = self.cost.outer.gradient(self.cost.totals())
-            with self.simulation.sweeping():
-                visits = self.simulation.trajectory.backward(self.simulation.advance)
-                for level, before, after in self._stage.with_progress(visits, "adjoint"):
-                    self.simulation.load(level, before, after)
-                    z = adjoint.step(level, self._cost_gradient(level, gradient))
-                    if self._adjoints.keeps_all:
-                        self._adjoints[level] = z
-            self._stage.counts["gradients"] += 1
-            result = self._checked(adjoint.result, "gradient")
-            self._derivative = (versions(self.cost.dependencies), result)
-        return self._derivative[1]
+        sums, totals, across = self.cost.sums, self.cost.totals(), self.simulation.groups.across
+        gradient = self.cost.outer.gradient(totals)
+        inputs = [each.taken_for for each in sums], gradient.tobytes()
+        with fail_together(across):
+            if self._derivative is None or self._derivative[0] != inputs:
+                self._derivative = None
+                with self._workspace.sweeping():
+                    result = self._adjoint_sweep(gradient)
+                self._counts["gradients"] += 1
+                self._derivative = (inputs, self._checked(result, "gradient"))
+        return total(across, self._derivative[1])
 
     def hessian_action(self, direction: Array) -> Array:
         """J″·δq."""
+        require_tangents(self._stages)
         self._prepare(1)
         self._prepare(2)
-        is_affine = self._is_affine
-        if self._adjoints.keeps_all and not is_affine:
+        needed = self.simulation.needed_by(self.cost.sums)
+        # A trajectory that is alone and not kept has its adjoint recomputed on the way.
+        if self._nonlinear and (len(needed) > 1 or needed[0].trajectory.keeps_all):
             self.derivative()
         self.value()
-        tangent = _Tangent(self.simulation, direction)
-        outer, totals = self.cost.outer, self.cost.totals()
+        terms, batches = self._plan()
+        tangent = TangentSweep(self._workspace, self.cost.sums, direction)
+        outer, totals, across = self.cost.outer, self.cost.totals(), self.simulation.groups.across
         gradient, changes = outer.gradient(totals), np.zeros(len(totals))
-        first, second = _Adjoint(self.simulation), _Adjoint(self.simulation)
-        with self.simulation.sweeping():
-            for level in self._stage.with_progress(tangent.forward(), "tangent"):
-                for index, summand, step, weight in (
-                    self._terms(level) if not outer.is_linear else ()
-                ):
-                    changes[index] += weight * local_product(summand.gradient(), tangent.at(step))
-            hessian_action = np.zeros_like(gradient)
+        with self._workspace.sweeping():
+            with fail_together(across):
+                self._tangent_sweep(tangent, {} if outer.is_linear else terms, batches, changes)
+            curvature = np.zeros_like(gradient)
             if not outer.is_linear:
-                hessian_action = outer.hessian_action(totals, total(self._controls.comm, changes))
+                changes = total(across, total(self._controls.comm, changes))
+                curvature = outer.hessian_action(totals, changes)
+            with fail_together(across):
+                result = self._second_adjoint_sweep(tangent, gradient, curvature)
+                self._checked(result, "Hessian")
+        self._counts["hessian_actions"] += 1
+        return total(across, result)
 
-            for level in self._stage.with_progress(tangent.backward(), "second adjoint"):
-                sources = self._cost_gradient(level, hessian_action) + [
-                    (
-                        step,
-                        accumulate(
-                            {}, summand.hessian_action(tangent.at(step)), gradient[index] * weight
-                        ),
-                    )
-                    for index, summand, step, weight in self._terms(level)
-                ]
-                if not is_affine:
-                    if self._adjoints.keeps_all:
-                        z = self._adjoints[level]
-                    else:
-                        z = first.step(level, self._cost_gradient(level, gradient))
-                    step = self._stage.step_of(level)
-                    sources.append((step, self._stage.hessian_action(z, tangent.at(step))))
-                second.step(level, sources)
-        self._stage.counts["hessian_actions"] += 1
-        return self._checked(second.result, "Hessian")
-
-    def adjoint(self) -> Array:
-        """z, for a steady problem."""
+    def adjoint(self, solution: Solution) -> Array:
+        """z, for a steady solution."""
         self.derivative()
-        return self._adjoints[0]
+        kept = self._adjoints.get(solution)
+        own = kept[0] if kept else np.zeros(solution.stage.layout.size)
+        return total(self.simulation.groups.across, own)
+
+    def _plan(self) -> tuple[dict[Solution | None, list[Term]], list[list[Solution]]]:
+        """This group's sums, by the solution along which they are taken; and what to sweep."""
+        terms: dict[Solution | None, list[Term]] = {}
+        for index, each in enumerate(self.cost.sums):
+            if self.simulation.groups.is_ours(each.scenario):
+                terms.setdefault(each.along, []).append((index, each))
+        needed = self.simulation.needed_by(self.simulation.ours(self.cost.sums))
+        return terms, in_batches([s for s in needed if s.stage in self._stages or s in terms])
+
+    def _adjoint_sweep(self, gradient: Array) -> Array:
+        (terms, batches), workspace = self._plan(), self._workspace
+        adjoint = AdjointSweep(workspace, self._stages)
+        adjoint.take(None, self._gradients(terms.get(None, []), 0, gradient))
+        for batch in reversed(batches):
+            last, stage = batch[-1], batch[-1].stage
+            self._seeds[last] = adjoint.load_of(last)
+            for each in (each for each in batch if each not in self._adjoints):
+                self._adjoints[each] = stage.trajectory()
+            workspace.enter(last, self.cost.sums)
+            visits = last.trajectory.backward(functools.partial(workspace.advance, last))
+            for level, before, after in stage.with_progress(visits, "adjoint"):
+                workspace.load(stage, level, before, after)
+                adjoint.take(last, self._gradients(terms.get(last, []), level, gradient))
+                for each, z in zip(batch, adjoint.step(batch, level), strict=True):
+                    if self._adjoints[each].keeps_all:
+                        self._adjoints[each][level] = z
+        return adjoint.result
+
+    def _tangent_sweep(
+        self,
+        tangent: TangentSweep,
+        terms: dict[Solution | None, list[Term]],
+        batches: list[list[Solution]],
+        changes: Array,
+    ) -> None:
+        """It adds this rank's share of the changes in the totals of `terms` to `changes`."""
+
+        def note(solution: Solution | None, level: int) -> None:
+            for index, each, step, weight in self._visit(terms.get(solution, []), level):
+                change = tangent.at(solution, step, each.reads)
+                changes[index] += weight * local_product(each.summand.gradient(), change)
+
+        for batch in batches:
+            for level in tangent.forward(batch, batch[-1].stage in self._stages):
+                note(batch[-1], level)
+        note(None, 0)
+
+    def _second_adjoint_sweep(
+        self, tangent: TangentSweep, gradient: Array, curvature: Array
+    ) -> Array:
+        (terms, batches), workspace = self._plan(), self._workspace
+        first, second = (AdjointSweep(workspace, self._stages) for _ in range(2))
+
+        def sources(solution: Solution | None, level: int) -> Iterator[Source]:
+            for index, each, step, weight in self._visit(terms.get(solution, []), level):
+                action = each.summand.hessian_action(tangent.at(solution, step, each.reads))
+                parts = accumulate({}, action, gradient[index] * weight)
+                if curvature[index] != 0:
+                    accumulate(parts, each.summand.gradient(), curvature[index] * weight)
+                yield step, parts, each.reads
+
+        def multiplier(solution: Solution, level: int) -> Array:
+            if solution.trajectory.keeps_all:
+                return self._adjoints[solution][level]
+            if level == solution.stage.levels - 1 and solution in self._seeds:
+                first.loads[solution] = self._seeds[solution]
+            first.take(solution, self._gradients(terms.get(solution, []), level, gradient))
+            return first.step([solution], level)[0]
+
+        second.take(None, sources(None, 0))
+        for batch in reversed(batches):
+            stage = batch[-1].stage
+            for level in tangent.backward(batch):
+                second.take(batch[-1], sources(batch[-1], level))
+                for each in workspace.each_of(batch) if stage in self._nonlinear else ():
+                    step, z = stage.step_of(level), multiplier(each, level)
+                    parts = stage.hessian_action(z, tangent.at(each, step, each.upstream))
+                    second.take(each, [(step, parts, each.upstream)])
+                second.step(batch, level)
+        return second.result
 
     def _prepare(self, order: int) -> None:
-        """Compile ahead of a time loop. A steady problem compiles what it turns out to need."""
-        self.simulation.trajectory.require_backward()
-        if self._stage.timeline and order not in self._compiled:
-            for each in self.cost.sums:
-                each.summand.compile(order)
-            self._stage.compile(self._inputs if order == 1 else self._variables, order)
-            self._compiled.add(order)
+        """Compile ahead of time loops. A steady problem compiles what it turns out to need."""
+        if order in self._compiled:
+            return
+        for each in (each for each in self.cost.sums if each.along):
+            each.solutions[-1].trajectory.require_backward()
+            each.summand.compile(order)
+        for stage in (stage for stage in self._stages if stage.timeline):
+            stage.trajectory().require_backward()
+            own = stage.layout.variables if order == 1 else ()
+            stage.compile([v for v in self._variables if v not in own], order)
+        self._compiled.add(order)
 
-    def _terms(
-        self, level: int
-    ) -> Iterator[tuple[int, InstantaneousFunctional, int | None, float]]:
-        for index, each in enumerate(self.cost.sums):
-            for step, weight in self.simulation.weights(each, level):
-                yield index, each.summand, step, weight
+    def _visit(
+        self, terms: list[Term], level: int
+    ) -> Iterator[tuple[int, LevelSum, int | None, float]]:
+        """Each with its step and weight, while all that it reads is in place."""
+        for index, each in terms:
+            if not each.along:
+                self._workspace.show(each.scenario, each.reads)
+            for step, weight in self._workspace.weights(each, level):
+                yield index, each, step, weight
 
-    def _cost_gradient(self, level: int, factors: Array) -> "Sources":
+    def _gradients(self, terms: list[Term], level: int, factors: Array) -> Iterator[Source]:
         """The derivative of factors·sums, at one level."""
-        return [
-            (step, accumulate({}, summand.gradient(), factors[index] * weight))
-            for index, summand, step, weight in self._terms(level)
-            if factors[index] != 0
-        ]
+        counted = [(index, each) for index, each in terms if factors[index] != 0]
+        for index, each, step, weight in self._visit(counted, level):
+            yield step, accumulate({}, each.summand.gradient(), factors[index] * weight), each.reads
 
     def _checked(self, array: Array, name: str) -> Array:
         comm = self._controls.comm
@@ -157,91 +237,17 @@ class Sweeps:
                 where = f", first in step {steps[-1] + 1}," if block.per_step else ""
                 raise ConvergenceError(
                     f"The {name} for {block.variable.label} holds NaN or infinity{where} although "
-                    f"the cost is finite. {_NOT_SMOOTH}"
+                    f"the cost is finite. {NOT_SMOOTH}"
                 )
         return array
 
 
-type Sources = list[tuple[int | None, BlockVector]]
-
-
-class _Adjoint:
-    """A backward sweep: it takes derivatives with respect to states back to the controls."""
-
-    def __init__(self, simulation: Simulation) -> None:
-        self._stage, self._controls = simulation.stage, simulation.controls
-        self.result = np.zeros(self._controls.size)
-        self._carried = np.zeros(self._stage.layout.size)
-
-    def step(self, level: int, sources: Sources) -> Array:
-        """Take in the sources of a loaded level, each with its step, and return the level's z."""
-        layout, previous = self._stage.layout, self._stage.previous
-        load = self._carried + sum(layout.join(parts) for _, parts in sources)
-        step = self._stage.step_of(level)
-        inputs = [*self._controls.parts(self.result, step)]
-        inputs += previous.variables if previous and level else ()
-        try:
-            z = self._stage.solve_adjoint(-load, inputs)
-        except ConvergenceError as error:
-            cause = f"The adjoint cannot be solved. {error}."
-            for state, part in layout.split(load).items():
-                if not np.isfinite(largest(layout.comm, part)):
-                    cause = f"The derivative for {state.label} holds NaN or infinity. {_NOT_SMOOTH}"
-            raise ConvergenceError(self._stage.when(level) + cause) from None
-        sources = [*sources, (step, self._stage.jacobian_transposed_action(z, inputs))]
-        for own_step, parts in sources:
-            self._controls.add(self.result, own_step, parts)
-        if previous:
-            self._carried = np.add.reduce([previous.join(parts) for _, parts in sources])
-        return z
-
-
-class _Tangent:
-    """The change δu of the states along a direction δq.
-
-    Where states are recomputed rather than kept, each level holds the pair (u, δu).
-    """
-
-    def __init__(self, simulation: Simulation, direction: Array) -> None:
-        self._simulation, self._stage, self._direction = simulation, simulation.stage, direction
-        self._states = simulation.trajectory
-        self._trajectory = self._stage.trajectory()
-        self._changes: BlockVector = {}
-
-    def at(self, step: int | None) -> BlockVector:
-        """δu at the level being visited and the one before, and δq in a step."""
-        return self._changes | self._simulation.controls.parts(self._direction, step)
-
-    def forward(self) -> Iterator[int]:
-        """Compute δu, and visit the levels while they are loaded."""
-        for level, before, after in self._trajectory.compute(self._advance):
-            self._note(before, after)
-            yield level
-
-    def backward(self) -> Iterator[int]:
-        """Load and visit the levels, last to first."""
-        for level, before, after in self._trajectory.backward(self._advance):
-            self._note(before, after)
-            states = self._state(level - 1, before) if level else None, self._state(level, after)
-            self._simulation.load(level, *states)
-            yield level
-
-    def _advance(self, level: int, before: Array | None) -> Array:
-        simulation, is_kept = self._simulation, self._states.keeps_all
-        earlier = self._state(level - 1, before) if level else None
-        state = self._states[level] if is_kept else simulation.advance(level, earlier)
-        simulation.load(level, earlier, state)
-        inputs = simulation.controls.parts(self._direction, self._stage.step_of(level))
-        load = self._stage.jacobian_action(inputs | self._as_previous(before))
-        change = self._stage.solve_tangent(-load)
-        return change[None] if is_kept else np.stack([change, state])
-
-    def _note(self, before: Array | None, after: Array) -> None:
-        self._changes = self._stage.layout.split(after[0]) | self._as_previous(before)
-
-    def _as_previous(self, before: Array | None) -> BlockVector:
-        previous = self._stage.previous
-        return previous.split(before[0]) if previous and before is not None else {}
-
-    def _state(self, level: int, pair: Array | None) -> Array:
-        return self._states[level] if self._states.keeps_all or pair is None else pair[1]
+def require_tangents(stages: list[Stage]) -> None:
+    """Refuse stages that have only an adjoint."""
+    for stage in stages:
+        if not stage.has_tangent:
+            raise ProblemError(
+                f"There is no Hessian and no tangent, since the Map to "
+                f"{stage.layout.variables[0].label} is a function with a `vjp` alone. Use a method "
+                'that needs only gradients, such as "auto", "lbfgs" or "mma".'
+            )

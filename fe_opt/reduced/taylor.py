@@ -30,7 +30,8 @@ class TaylorResult:
     Attributes:
         steps: The step lengths h, halving.
         gradient_remainders: |Ĵ(q + hδq) − Ĵ − hĴ′δq|, which should be O(h²).
-        hessian_remainders: The same less ½h²Ĵ″(δq, δq), which should be O(h³).
+        hessian_remainders: The same less ½h²Ĵ″(δq, δq), which should be O(h³). There are
+            none if the problem has no Hessian.
         gradient_rate: The order seen at the smallest steps above round-off. It is infinite if
             the remainder is round-off throughout: the expansion is then exact. It is NaN if noise
             in the cost hides the remainder, and the test is inconclusive.
@@ -64,7 +65,7 @@ class TaylorResult:
             for name, rate, order in (
                 ("gradient", self.gradient_rate, 2),
                 ("Hessian", self.hessian_rate, 3),
-            )
+            )[: 2 if self.hessian_remainders else 1]
         ]
 
 
@@ -200,7 +201,8 @@ class _TaylorExpansion:
         floor = 30 * (noises + _EPSILON * (abs(self._value) + np.abs(changes)))
         linear = changes - np.outer(slopes, steps)
         first, second = (np.abs(r).max(axis=0) for r in (linear, linear - steps**2 / 2 * curvature))
-        rates = [_rate(first, floor), _rate(second, floor)]
+        has_hessian = self._problem.has_hessian
+        rates = [_rate(first, floor), _rate(second, floor) if has_hessian else math.nan]
         # The errors that would have gone unseen, and what they are shares of. At a stationary
         # point that is the slope nearby, and for a linear cost a curvature that would matter.
         unseen = [((second + floor) / steps**order).min() * order for order in (1, 2)]
@@ -211,21 +213,29 @@ class _TaylorExpansion:
             rates = [
                 rate if error <= share * whole else math.nan for rate, error, whole, share in pairs
             ]
-        passed = rates[0] >= 2 - _RATE_SLACK and rates[1] >= 3 - _RATE_SLACK
+        passed = rates[0] >= 2 - _RATE_SLACK and (rates[1] >= 3 - _RATE_SLACK or not has_hessian)
         h, r1, r2 = (tuple(array.tolist()) for array in (steps, first, second))
         said = abs(slopes[0]) * _FIRST_STEP + abs(curvature) * _FIRST_STEP**2
         seen = max(noise, *np.abs(changes)) - 1e3 * _EPSILON * abs(self._value)
-        return TaylorResult(h, r1, r2, rates[0], rates[1], passed), max(said, seen)
+        return TaylorResult(h, r1, r2 if has_hessian else (), rates[0], rates[1], passed), max(
+            said, seen
+        )
 
     def _natural_length(self, direction: Array) -> float:
         """For a control at zero: a step that changes the cost by about its value, or its slope."""
         slope = abs(dot(self._comm, direction, self._derivatives[0]))
-        curvature, value = abs(self._curvature(direction)), abs(self._value)
+        curvature = abs(self._curvature(direction)) if self._problem.has_hessian else 0.0
+        value = abs(self._value)
         lengths = ratio(value, slope), ratio(value, curvature) ** 0.5, ratio(slope, curvature)
         return min((float(length) for length in lengths if length), default=math.inf)
 
     def _curvature(self, direction: Array) -> float:
         space, reduced = self._space, self._reduced
+        if not self._problem.has_hessian:  # It then only sharpens the test of the gradient.
+            step = 1e-3 * _FIRST_STEP
+            self._go_to(self._controls + step * direction)
+            change = self._problem.derivative() - self._derivatives[0]
+            return dot(self._comm, direction, change) / step
         action = space.from_user(reduced.hessian(space.to_user(direction)))
         return dot(self._comm, direction, self._space.metric.apply(action))
 

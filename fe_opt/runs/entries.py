@@ -11,7 +11,9 @@ from dolfinx import fem
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional, expression_of, placeholders
 from fe_opt.functionals.in_time import TimePlaceholder
+from fe_opt.functionals.scenarios import Scenario, scenarios_in
 from fe_opt.reduced.evaluate import evaluate
+from fe_opt.runs.subject import Subject
 
 type Value = float | list[Value]
 
@@ -42,11 +44,22 @@ def is_function(entry: object) -> TypeGuard[Callable[..., Any]]:
 
 
 def needs_trajectory(entry: object) -> TypeGuard[Functional]:
-    """Whether it holds an `at_time` or a `time_integral`."""
-    return isinstance(entry, Functional) and any(
-        isinstance(placeholder, TimePlaceholder)
-        for placeholder in placeholders(expression_of(entry))
+    """Whether it holds an `at_time` or a `time_integral`, and no scenarios."""
+    return (
+        isinstance(entry, Functional)
+        and not scenarios_of(entry)
+        and any(
+            isinstance(placeholder, TimePlaceholder)
+            for placeholder in placeholders(expression_of(entry))
+        )
     )
+
+
+def scenarios_of(entry: object) -> list[Scenario]:
+    """Those in which a functional, or any in a list, takes terms."""
+    if isinstance(entry, list | tuple):
+        return [scenario for each in entry for scenario in scenarios_of(each)]
+    return scenarios_in(entry) if isinstance(entry, Functional) else []
 
 
 def takes(function: Callable[..., Any], count: int) -> bool:
@@ -60,12 +73,12 @@ def takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def read(entry: Any) -> Any:
+def read(entry: Any, subject: Subject | None = None) -> Any:
     """The present value of what `is_readable` or `is_vector`; anything else as it is."""
     if is_vector(entry):
-        return [read(each) for each in entry]
+        return [read(each, subject) for each in entry]
     if isinstance(entry, Functional | ufl.Form):
-        return evaluate(entry)
+        return evaluate(entry, along=subject if scenarios_of(entry) else None)
     return entry.value if isinstance(entry, fem.Constant) else entry
 
 

@@ -18,7 +18,7 @@ from fe_opt.functionals.state_bounds import StateBounds
 from fe_opt.interrupts import interruptible, stopping_on_sigterm
 from fe_opt.optimize.minimize import minimize
 from fe_opt.pde.steady import PDE
-from fe_opt.reduced.reduced_functional import ReducedFunctional
+from fe_opt.reduced.reduced_functional import ReducedFunctional, problem_of
 from fe_opt.runs.entries import (
     Value,
     check_entries,
@@ -29,6 +29,7 @@ from fe_opt.runs.entries import (
     needs_trajectory,
     plain,
     read,
+    scenarios_of,
     takes,
 )
 from fe_opt.runs.outcome import (
@@ -41,7 +42,7 @@ from fe_opt.runs.outcome import (
 )
 from fe_opt.runs.recorder import TIME, Observer, TimeSeriesRecorder
 from fe_opt.runs.reference import Reference
-from fe_opt.runs.subject import pde_of
+from fe_opt.runs.subject import followed_stage, show_first_scenario
 from fe_opt.transient.transient_pde import TransientPDE
 
 type Quantity = FunctionalLike | Sequence[FunctionalLike] | Callable[..., ArrayLike]
@@ -122,7 +123,7 @@ class Problem:
 
     @property
     def _is_transient(self) -> bool:
-        return isinstance(pde_of(self.subject), TransientPDE)
+        return followed_stage(self.subject) is not None
 
     @property
     def comm(self) -> MPI.Comm:
@@ -184,6 +185,8 @@ class Problem:
             findings_of(outcome).recorded.update(extra if isinstance(extra, Mapping) else {})
         if not histories:
             raise ProblemError("The procedure never called the `solve` that it was given.")
+        if isinstance(self.subject, ReducedFunctional):
+            show_first_scenario(self.subject)
         if self._is_transient and self.optimises:
             follow()
         outcome.history = [
@@ -205,7 +208,10 @@ class Problem:
             else:
                 values[name] = quantity(outcome.result, outcome.series)
         self._check_references(list(values))
-        found = {name: plain(f"The quantity {name!r}", read(v)) for name, v in values.items()}
+        found = {
+            name: plain(f"The quantity {name!r}", read(v, self.subject))
+            for name, v in values.items()
+        }
         # A user's function may give each rank its own answer; decisions must not differ.
         return self.comm.bcast(found)
 
@@ -215,10 +221,10 @@ class Problem:
         for name, entry in self.series.items():
             if name == TIME:
                 raise ProblemError(f"In `series`, the name {TIME!r} is taken by the times.")
-            if needs_trajectory(entry):
+            if needs_trajectory(entry) or scenarios_of(entry):
                 raise ProblemError(
                     f"In `series`, {name!r} is read at each time, so it cannot hold at_time or "
-                    "time_integral. List it in `quantities`."
+                    "time_integral, or scenarios. List it in `quantities`."
                 )
 
     def _check_quantities(self) -> None:
@@ -252,3 +258,12 @@ class Problem:
                     f"In `orders`, {name!r} needs a name that ends in _error, or a reference "
                     'with source="exact".'
                 )
+
+
+def across_of(problem: Problem) -> MPI.Comm:
+    """The communicator between the groups of ranks over which its scenarios are spread."""
+    entries = [each.function for each in problem.constraints if isinstance(each, Constraint)]
+    if isinstance(problem.subject, ReducedFunctional):
+        entries.append(problem_of(problem.subject).cost)
+    found = [each.across for each in scenarios_of([*entries, *problem.quantities.values()])]
+    return max(found, key=MPI.Comm.Get_size, default=MPI.COMM_SELF)

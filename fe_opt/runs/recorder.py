@@ -13,12 +13,11 @@ from fe_opt.functionals.functional import Functional, expression_of
 from fe_opt.functionals.instantaneous import InstantaneousFunctional
 from fe_opt.interrupts import check_signals
 from fe_opt.parallel import Array
-from fe_opt.pde.base import stage_of
 from fe_opt.reduced.evaluate import evaluate_along
 from fe_opt.reduced.reduced_functional import ReducedFunctional, problem_of
 from fe_opt.reduced.simulation import SweepPosition
 from fe_opt.runs.entries import Value
-from fe_opt.runs.subject import Subject, named_variables, pde_of, per_step_controls
+from fe_opt.runs.subject import Subject, followed_stage, named_variables, per_step_controls
 from fe_opt.runs.time_checkpoint import TimeCheckpoint
 from fe_opt.stopping import calling_user
 from fe_opt.transient.stage import TransientStage
@@ -38,11 +37,12 @@ class TimeSeriesRecorder:
         self, subject: Subject, series: Mapping[str, Any], functionals: Mapping[str, Functional]
     ) -> None:
         self._subject, self._functionals = subject, functionals
-        timeline = stage_of(pde_of(subject)).timeline
-        assert timeline is not None
-        self._timeline = timeline
+        stage = followed_stage(subject)
+        assert stage is not None
+        assert stage.timeline is not None
+        self._stage, self._timeline = stage, stage.timeline
         problem = problem_of(subject) if isinstance(subject, ReducedFunctional) else None
-        self._cache = (problem or stage_of(pde_of(subject))).cache.fork()
+        self._cache = (problem or stage).cache.fork()
         self._cache.refresh()
         self._series = {**series, **_unlisted_controls(subject, series)}
         self._readers = {name: _reader(self._cache, s) for name, s in self._series.items()}
@@ -58,7 +58,7 @@ class TimeSeriesRecorder:
 
         A forward run can keep a `checkpoint`, and goes on from it if it exists.
         """
-        stage, series = stage_of(pde_of(self._subject)), {TIME: self._timeline.points.copy()}
+        stage, series = self._stage, {TIME: self._timeline.points.copy()}
         for name, entry in self._series.items():
             series[name] = np.zeros((len(series[TIME]), *getattr(entry, "ufl_shape", ())))
         self._cache.refresh()
@@ -97,7 +97,7 @@ class TimeSeriesRecorder:
 
 def changes_in_time(subject: Subject, expression: Any) -> bool:
     """Whether it holds a transient state, the time or a per-step control."""
-    changing = [*stage_of(pde_of(subject)).overwritten]
+    changing = [*stage.overwritten] if (stage := followed_stage(subject)) else []
     changing += map(as_variable, per_step_controls(subject))
     return any(variable.occurs_in(expression) for variable in changing)
 

@@ -62,6 +62,7 @@ class TransientStage(VariationalStage):
         self._scalars = [self.time, *self.stepper.parameters, self._has_new_data]
         self._initial = _initial_values(self.states, initial)
         self.solvers += [self._initial_solver(project_initial), self._step_solver()]
+        self.operator_dependencies = self.solvers[1].operator_dependencies
         self.cache.expect_changes(self.overwritten[:-1])
         self.cache.track(self._has_new_data)
 

@@ -14,7 +14,7 @@ from dolfinx import fem
 
 import fe_opt as fo
 from fe_opt.parallel import on_root
-from fe_opt.reduced.reduced_functional import simulation_of
+from fe_opt.pde.base import stage_of
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -54,7 +54,7 @@ def test_a_resumed_run_reaches_the_same_optimum_on_other_ranks(shared_path, meth
 
 def test_a_stop_right_after_a_rejected_step_resumes_from_the_accepted_point(shared_path):
     p, path, values = problem(), shared_path / "run.zip", []
-    best, solve = minimize(problem().reduced).value, simulation_of(p.reduced).solve_level
+    best, solve = minimize(problem().reduced).value, stage_of(p.pde).solve
 
     def failing(*arguments):
         values.append(None)
@@ -62,7 +62,7 @@ def test_a_stop_right_after_a_rejected_step_resumes_from_the_accepted_point(shar
             raise Stopped if len(values) > 4 else fo.ConvergenceError("a rejected step")
         return solve(*arguments)
 
-    simulation_of(p.reduced).solve_level, rows, resumed = failing, [], []
+    stage_of(p.pde).solve, rows, resumed = failing, [], []
     with pytest.raises(Stopped):
         minimize(p.reduced, checkpoint=path, callback=rows.append)
     result = minimize(problem().reduced, checkpoint=path, callback=resumed.append)

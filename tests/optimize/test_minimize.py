@@ -13,7 +13,6 @@ from dolfinx import fem
 
 import fe_opt as fo
 from fe_opt.optimize.methods.table import _optimisers
-from fe_opt.reduced.reduced_functional import simulation_of
 
 OWN = ["newton", "trust-region", "lbfgs"]
 
@@ -205,7 +204,7 @@ def test_a_failed_trial_solve_shortens_the_step(method):
     pde = fo.PDE(p.laplace + (ufl.tanh(p.u) - c) * p.v * ufl.dx, p.u)  # No solution for c ≥ 1.
     reduced = fo.ReducedFunctional(((p.u - 2) ** 2 + 10) * ufl.dx, pde, c)
     tried, solve = [], pde._stage.solve
-    simulation_of(reduced).solve_level = lambda *args: tried.append(float(c)) or solve(*args)
+    pde._stage.solve = lambda *args: tried.append(float(c)) or solve(*args)
     assert minimize(reduced, method=method).converged
     assert max(tried) > 1
     assert float(c) == pytest.approx(np.tanh(2), rel=1e-6)

@@ -176,7 +176,7 @@ def test_one_factorisation_serves_a_whole_optimisation(scheme, store):
 
 def test_nothing_is_compiled_or_built_inside_a_time_loop(monkeypatch):
     reduced = everything("crank-nicolson")
-    stage, looping = simulation_of(reduced).stage, []
+    stage, looping = simulation_of(reduced).workspace.main, []
     with_progress, build = stage.with_progress, ufl.Form.__init__
 
     def watched(visits, name):

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.variables import Variable, as_variable
+from fe_opt.domain.entities import mesh_of
 from fe_opt.files.archive import Rows
 from fe_opt.functionals.functional import Constraint, Functional
 from fe_opt.optimize.constraints.general import Constraints
@@ -62,7 +63,9 @@ def penalty_term(value: Expr, multiplier: Expr, weight: Expr, is_equality: bool)
 
 def new_constant(problem: SymbolicProblem, value: float) -> Variable:
     """A scalar Constant on the problem's mesh."""
-    return as_variable(fem.Constant(problem.states.spaces[0].mesh, value))
+    return as_variable(
+        fem.Constant(mesh_of(problem.controls.variables[0].space.ufl_domain()), value)
+    )
 
 
 class FunctionalPenalty:

@@ -28,7 +28,8 @@ class StatePenalty:
     def __init__(self, problem: SymbolicProblem, bounds: NodalBounds) -> None:
         self._problem, self._space, self._state = problem, bounds.space, bounds.expression
         self._cache, self._comm = problem.cache, problem.comm
-        self._timeline, self._nodes = problem.timeline, nodes_of(self._space)
+        self._held = ufl.as_vector([self._state, *(bound for _, bound in bounds.sides)])
+        self._timeline, self._nodes = problem.timeline_of(self._held), nodes_of(self._space)
         lengths = self._timeline.lengths if self._timeline else np.ones(1)
         self._volumes = self._series(np.outer(lengths, self._nodal_volumes()))
         self._signs = [sign for sign, _ in bounds.sides]
@@ -87,7 +88,7 @@ class StatePenalty:
         """Shape (sides, rows, nodes)."""
         samples = [
             [np.zeros(self._nodes.count) if v is None else v.array() for v in self._samples]
-            for index, time in enumerate(self._problem.steps())
+            for index, time in enumerate(self._problem.steps(self._held))
             if index or time is None
         ]
         values, *differences = np.swapaxes(samples, 0, 1)

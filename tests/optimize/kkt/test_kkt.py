@@ -18,7 +18,7 @@ from cases import (
 from dolfinx import fem
 
 import fe_opt as fo
-from fe_opt.reduced.reduced_functional import problem_of, simulation_of
+from fe_opt.reduced.reduced_functional import problem_of
 
 SPLIT = {"pc_type": "fieldsplit"}
 
@@ -105,7 +105,7 @@ PROBLEMS = {
 
 
 def numbers_of(reduced):
-    return problem_of(reduced).controls.read(), simulation_of(reduced).stage.layout.read()
+    return problem_of(reduced).controls.read(), problem_of(reduced).states.read()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,112 @@
+"""Which solutions a problem has: one for each stage, and for each scenario that it feels."""
+
+from collections.abc import Iterable, Sequence
+
+from fe_opt.assembly.tracking import TrackedArray, merged
+from fe_opt.assembly.variables import StepwiseVariable, Variable
+from fe_opt.errors import ProblemError
+from fe_opt.functionals.scenarios import Scenario
+from fe_opt.pde.stage import Stage
+from fe_opt.reduced.graph import StageGraph
+from fe_opt.reduced.solution import Solution
+from fe_opt.reduced.workspace import Workspace
+
+
+class Solutions:
+    """Each is made when it is first asked for, and not yet solved.
+
+    Attributes:
+        known: All so far.
+        active: The stages that depend on controls, and so are differentiated.
+        variables: Their unknowns, and the controls.
+    """
+
+    def __init__(self, graph: StageGraph, workspace: Workspace) -> None:
+        self._graph, self._workspace, self._cache = graph, workspace, workspace.cache
+        self.known: dict[tuple[Stage, Scenario | None], Solution] = {}
+        in_forms = workspace.controls.in_forms
+        self.active = [s for s in graph.stages if len(graph.stages) == 1 or self.feels(s, in_forms)]
+        self.variables = [*(v for stage in self.active for v in stage.layout.variables), *in_forms]
+        self.variables += [v for s in self.active if s.previous for v in s.previous.variables]
+        for tracked in (each for v in self.variables for each in workspace.trackers(v)):
+            tracked.varies = True
+        self._internal = {*workspace.overwritten, *merged(*workspace.written.values())}
+
+    def feels(self, stage: Stage, variables: Iterable[Variable]) -> bool:
+        """Whether it holds one of them, or reads a stage that does."""
+        held = merged(*(self._workspace.held[s] for s in (stage, *self._graph.ancestors(stage))))
+        return any(self._cache.track(variable) in held for variable in variables)
+
+    def of(
+        self, stage: Stage, scenario: Scenario | None = None, is_apart: bool = False
+    ) -> Solution:
+        """Scenarios that the stage does not feel share one, unless they are to be kept apart."""
+        if scenario and not (is_apart or self.feels(stage, scenario.values)):
+            scenario = None
+        if (stage, scenario) not in self.known:
+            self.known[stage, scenario] = self._new(stage, scenario)
+        return self.known[stage, scenario]
+
+    def ordered(self, solutions: Iterable[Solution]) -> list[Solution]:
+        """With all that they read, each after its own upstream."""
+        found = dict.fromkeys(solutions)
+        by_stage = []
+        for stage in reversed(self._graph.stages):
+            by_stage.append([each for each in found if each.stage is stage])
+            found.update(dict.fromkeys(read for each in by_stage[-1] for read in each.upstream))
+        return [each for same in reversed(by_stage) for each in same]
+
+    def inputs(
+        self, dependencies: Sequence[TrackedArray], scenario: Scenario | None
+    ) -> list[TrackedArray]:
+        """What users may change, in place of what is solved for or set by steps and scenarios."""
+        track, stepwise = self._cache.track, self._workspace.controls.stepwise
+        given = {track(each.in_forms): [track(each)] for each in stepwise}
+        for datum, value in scenario.values.items() if scenario else ():
+            given[track(datum)] = [] if isinstance(value, StepwiseVariable) else [track(value)]
+        return merged(*(given.get(w, [] if w in self._internal else [w]) for w in dependencies))
+
+    def admit(self, scenario: Scenario) -> None:
+        """Refuse data that cannot be given scenario by scenario."""
+        controls = map(self._cache.track, self._workspace.controls.in_forms)
+        taken = self._internal.union(controls)
+        for variables, role in ((scenario.values, "sets"), (scenario.sources, "takes values from")):
+            for variable in variables:
+                if self._cache.track(variable) in taken:
+                    raise ProblemError(
+                        f"Scenarios {role} {variable.label}, which is a control, a state or the "
+                        "time. Its data are plain Functions and Constants: put those into the "
+                        "forms beside the control, as a factor or a term."
+                    )
+        for tracked in (each for v in scenario.values for each in self._workspace.trackers(v)):
+            tracked.varies = tracked.is_fleeting = True
+
+    def _new(self, stage: Stage, scenario: Scenario | None) -> Solution:
+        workspace, places = self._workspace, []
+        upstream = [self.of(each, scenario) for each in self._graph.upstream[stage]]
+        inputs = self.inputs(workspace.held[stage], scenario)
+        controls = [w for w in map(self._cache.track, workspace.controls.variables) if w in inputs]
+        if len(self._graph.stages) > 1:
+            places.append(f"the stage of {stage.layout.variables[0].label}")
+        keeps_operator = True
+        if scenario:
+            places.append(scenario.name)
+            changing = [
+                v for each in upstream if each.scenario for v in each.stage.layout.variables
+            ]
+            changing += [*scenario.values, *stage.layout.variables]
+            keeps_operator = not any(v.is_among(stage.operator_dependencies) for v in changing)
+            for state in () if stage.timeline else stage.layout.variables:
+                for tracked in workspace.trackers(state):
+                    tracked.is_fleeting = True
+        return Solution(
+            stage,
+            scenario,
+            upstream,
+            controls,
+            [each for each in inputs if each not in controls],
+            f"In {', '.join(places)}: " if places else "",
+            lambda level, before: stage.solve(level, before),
+            stage.trajectory(),
+            keeps_operator,
+        )
