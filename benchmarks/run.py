@@ -28,6 +28,8 @@ CASES = [
     ("heat", 64, 3, 15),
     ("inversion", 128, None, 0),
     ("drag", 32, None, 0),
+    ("loads", 256, None, 10),
+    ("nonlinear-loads", 128, None, None),
     ("bounded", 64, None, None),
     ("bounded", 512, None, None),
     ("poisson-3d", 45, None, None),
@@ -117,6 +119,25 @@ def scaling(small: Figures, large: Figures) -> bool:
     return math.isclose(shared["value"], large["value"], rel_tol=1e-7)
 
 
+def load_cases(all_loads: Figures) -> None:
+    """Print what the further loads add to the time of one."""
+    ratio = (
+        all_loads["seconds"]
+        / figures_of(sys.executable, HERE / "with_fe_opt.py", "load", 256)["seconds"]
+    )
+    print(verdict(f"loads: 16 take {ratio:.2f}× the time of one", ratio <= 4), flush=True)
+
+
+def groups(alone: Figures) -> bool:
+    """Print the gain from two groups of ranks, and return whether they find the same values."""
+    shared = figures_of(
+        BIN / "mpiexec", "-n", 2, sys.executable, HERE / "with_fe_opt.py", "nonlinear-loads", 128
+    )
+    gain = alone["seconds"] / shared["seconds"]
+    print(verdict(f"nonlinear-loads: {gain:.2f}× faster on two groups", gain >= 1.8), flush=True)
+    return all(math.isclose(shared[key], alone[key], rel_tol=1e-7) for key in ("value", "slope"))
+
+
 def command_times() -> None:
     """Time a whole run of the command, with an empty cache and then a warm one."""
     with tempfile.TemporaryDirectory() as folder:
@@ -153,6 +174,10 @@ def main(chosen: list[str]) -> int:
     if "bounded" in chosen:
         solves = max(found["bounded", n]["solves"] for n in (64, 512))
         print(verdict(f"bounded: at most {solves} solves", solves <= 300))
+    if "loads" in chosen:
+        load_cases(found["loads", 256])
+    if "nonlinear-loads" in chosen:
+        all_agree &= groups(found["nonlinear-loads", 128])
     if "poisson-3d" in chosen:
         all_agree &= scaling(found["poisson-3d", 45], found["poisson-3d", 99])
     if "command" in chosen:

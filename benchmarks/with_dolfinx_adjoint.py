@@ -4,6 +4,7 @@ That is with an outside Newton–CG in the control's norm, a factorised Riesz ma
 ordering that fe_opt uses, and factors reused wherever the matrix cannot change.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
-from workloads import ALPHA, HEAT_STEPS, RTOL, Statement, measure, state
+from workloads import ALPHA, HEAT_STEPS, LOADS, RTOL, Statement, measure, state, under_loads
 
 _MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
 _CHOLESKY = _MUMPS | {"pc_type": "cholesky"}
@@ -137,5 +138,33 @@ def heat(mesh: Mesh) -> Callable[[], dict[str, float]]:
     return value_and_gradient
 
 
+def loads(name: str, mesh: Mesh) -> Callable[[], dict[str, float]]:
+    """It cannot know that the matrix is the same for all loads, but another for each design."""
+    pyadjoint.set_working_tape(pyadjoint.Tape())
+    statement, values = under_loads(name, mesh, da.Function)
+    u, load, design = (da.Function(values[0].function_space) for _ in range(3))
+    s, cost = statement(u, load), 0.0
+    problem = linear_problem(s, s.residual, _CHOLESKY)
+    for value in values:
+        da.assign(value, load)
+        problem.solve()
+        cost += da.assemble_scalar(s.cost)
+    reduced = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(s.q))
+    designs = itertools.count(1)
+
+    def value_and_gradient(keep: Any = problem) -> dict[str, float]:
+        design.x.array[:] = s.target.x.array * next(designs) / 50
+        value = float(reduced(design))
+        return {"value": value, "slope": reduced.derivative().x.array @ s.target.x.array}
+
+    return value_and_gradient
+
+
+def prepare(name: str, mesh: Mesh) -> Callable[[], dict[str, float]]:
+    if name in LOADS:
+        return loads(name, mesh)
+    return heat(mesh) if name == "heat" else lambda: optimise(name, mesh)
+
+
 if __name__ == "__main__":
-    measure(lambda name, mesh: heat(mesh) if name == "heat" else lambda: optimise(name, mesh))
+    measure(prepare)

@@ -1,15 +1,16 @@
 """The workloads through fe_opt's public API, with default options."""
 
 import itertools
+import sys
 from collections.abc import Callable
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from workloads import ALPHA, HEAT_STEPS, UPPER_BOUND, measure, state
+from workloads import ALPHA, HEAT_STEPS, LOADS, UPPER_BOUND, measure, state, under_loads
 
 import fe_opt as fo
 
@@ -46,5 +47,29 @@ def heat(mesh: Mesh) -> Callable[[], dict[str, float]]:
     return value_and_gradient
 
 
+def loads(name: str, mesh: Mesh) -> Callable[[], dict[str, float]]:
+    statement, values = under_loads(name, mesh)
+    u, load = (fem.Function(values[0].function_space) for _ in range(2))
+    s, cases = statement(u, load), fo.Scenarios({load: values}, across=ACROSS)
+    reduced = fo.ReducedFunctional(cases.sum(s.cost), fo.PDE(s.residual, u, s.bcs), s.q)
+    reduced.derivative({s.q: s.target})
+    designs = itertools.count(1)
+
+    def value_and_gradient() -> dict[str, float]:
+        s.q.x.array[:] = s.target.x.array * next(designs) / 50
+        before, value = reduced.counts["linear_solves"], reduced.value()
+        slope = reduced.derivative({s.q: s.target})
+        return {"value": value, "slope": slope, "solves": reduced.counts["linear_solves"] - before}
+
+    return value_and_gradient
+
+
+def prepare(name: str, mesh: Mesh) -> Callable[[], dict[str, float]]:
+    if name in LOADS:
+        return loads(name, mesh)
+    return heat(mesh) if name == "heat" else lambda: optimise(name, mesh)
+
+
 if __name__ == "__main__":
-    measure(lambda name, mesh: heat(mesh) if name == "heat" else lambda: optimise(name, mesh))
+    WITHIN, ACROSS = fo.split_ranks(MPI.COMM_WORLD.size if sys.argv[1] in LOADS else 1)
+    measure(prepare, WITHIN)

@@ -23,6 +23,8 @@ RTOL = 1e-6
 ALPHA = {"poisson": 1e-6, "bounded": 1e-6, "poisson-3d": 1e-6, "semilinear": 1e-5, "heat": 1e-4}
 UPPER_BOUND = 60.0
 HEAT_STEPS = 100
+#: How many loads each of these workloads has. Their time is that of one value and gradient.
+LOADS = {"load": 1, "loads": 16, "nonlinear-loads": 16}
 
 
 @dataclass
@@ -38,13 +40,13 @@ class Statement:
     target: fem.Function | None = None
 
 
-def create_mesh(name: str, n: int) -> mesh.Mesh:
+def create_mesh(name: str, n: int, comm: MPI.Intracomm) -> mesh.Mesh:
     """n cells a side; for the flow, n across a channel with a square obstacle."""
     if name == "poisson-3d":
-        return mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
+        return mesh.create_unit_cube(comm, n, n, n)
     if name != "drag":
-        return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
-    channel = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (3, 1)], (3 * n, n))
+        return mesh.create_unit_square(comm, n, n)
+    channel = mesh.create_rectangle(comm, [(0, 0), (3, 1)], (3 * n, n))
     cells = np.arange(channel.topology.index_map(2).size_local, dtype=np.int32)
     is_fluid = ~_in_obstacle(mesh.compute_midpoints(channel, 2, cells).T)
     return mesh.create_submesh(channel, 2, cells[is_fluid])[0]
@@ -68,6 +70,25 @@ def state(name: str, grid: mesh.Mesh, function: Callable[..., Any] = fem.Functio
     reaction = 10 * u**3 if name == "semilinear" else 0
     residual = (inner(grad(u), grad(v)) + (reaction - q) * v) * dx
     return Statement(u, q, residual, ((u - d) ** 2 + ALPHA[name] * q**2) / 2 * dx, bcs, target=d)
+
+
+def under_loads(
+    name: str, grid: mesh.Mesh, function: Callable[..., Any] = fem.Function
+) -> tuple[Callable[[Any, Any], Statement], list[fem.Function]]:
+    """What gives the statement of a state and a load, for a coefficient control; and the loads."""
+    s = state("inversion", grid, function)
+    V, d = s.u.function_space, function(s.u.function_space)
+    d.interpolate(_target)
+    loads, v = [function(V) for _ in range(LOADS[name])], ufl.TestFunction(V)
+    for index, load in enumerate(loads):
+        load.interpolate(lambda x, i=index: 20 + 10 * np.sin((i + 1) * x[0] + (i % 4) * x[1]))
+
+    def statement(u: Any, load: Any) -> Statement:
+        reaction = 10 * u**3 if name == "nonlinear-loads" else 0
+        residual = (ufl.exp(s.q) * inner(grad(u), grad(v)) + (reaction - load) * v) * dx(degree=2)
+        return Statement(u, s.q, residual, (u - d) ** 2 / 2 * dx, s.bcs, target=d)
+
+    return statement, loads
 
 
 def _target(x: np.ndarray) -> np.ndarray:
@@ -101,21 +122,24 @@ def _drag(grid: mesh.Mesh, function: Callable[..., Any]) -> Statement:
     return Statement(w, q, residual, cost, [fem.dirichletbc(inflow, walls, W.sub(0))])
 
 
-def measure(prepare: Callable[[str, mesh.Mesh], Callable[[], dict[str, float]]]) -> None:
+def measure(
+    prepare: Callable[[str, mesh.Mesh], Callable[[], dict[str, float]]],
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> None:
     """Run the workload NAME N of the command line, and print its figures as JSON.
 
     `prepare` does whatever a workload leaves out of its time, and returns the rest. A run on a
     small mesh comes first, so that all forms are in the cache.
     """
     name, n = sys.argv[1], int(sys.argv[2])
-    prepare(name, create_mesh(name, 8))()
-    grid = create_mesh(name, n)
+    prepare(name, create_mesh(name, 8, comm))()
+    grid = create_mesh(name, n, comm)
     work, times = prepare(name, grid), []
-    for _ in range(5 if name == "heat" else 1):
-        grid.comm.barrier()
+    for _ in range(5 if name in ("heat", *LOADS) else 1):
+        MPI.COMM_WORLD.barrier()
         start = time.perf_counter()
         figures = work()
         times.append(time.perf_counter() - start)
     megabytes = grid.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    if grid.comm.rank == 0:
+    if MPI.COMM_WORLD.rank == 0:
         print(json.dumps({"seconds": min(times), "megabytes": megabytes, **figures}))
