@@ -42,6 +42,6 @@ lock:
 	@test -x $(BIN)/pip || bash scripts/setup.sh
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv pip compile pyproject.toml --quiet --universal --no-header \
-		--extra dev --extra ipopt --extra pyadjoint \
+		--extra dev --extra ipopt --extra jax --extra pyadjoint \
 		--python $(BIN)/python --python-version 3.12 $(if $(UPGRADE),--upgrade) \
 		--output-file requirements.lock

@@ -7,6 +7,7 @@ import pkgutil
 import re
 
 import fe_opt as fo
+import fe_opt.jax
 import fe_opt.pyadjoint
 from fe_opt import forms, meshes
 from fe_opt.adaptivity.estimate import Estimate
@@ -45,7 +46,7 @@ def members(kind):
 
 def definitions():
     """Each public function and class, by its full name."""
-    for module in (fo, fe_opt.pyadjoint):
+    for module in (fo, fe_opt.pyadjoint, fe_opt.jax):
         yield from ((f"{module.__name__}.{n}", getattr(module, n)) for n in module.__all__)
     for package in (forms, meshes):
         for found in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
