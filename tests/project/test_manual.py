@@ -98,6 +98,13 @@ def check_pyadjoint(rate, bridged, best, reduced, slope, total, **_):
     assert (slope, total) == approx((-1, np.log(MEAN) - 0.3), 1e-3)
 
 
+def check_jax(value, by_q, by_k, curvature, gradient, **_):
+    # The cost is MEAN·q/k.
+    assert (value, by_k, curvature) == approx((MEAN / 2, -MEAN / 4, MEAN / 4), 1e-3)
+    assert (WORLD.allreduce(float(by_q.sum())), gradient["bias"]) == approx([MEAN / 2] * 2, 1e-3)
+    assert gradient["slope"] == approx([MEAN / 4] * 2, 1e-3)
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if p != "README" and blocks(p, "python")])
 def test_the_examples_of_a_page(page, shared_path, monkeypatch):
     if WORLD.rank == 0:
