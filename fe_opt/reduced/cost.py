@@ -1,6 +1,5 @@
 """A functional as an outer function of sums, each in one scenario and along at most one stage."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,14 +64,6 @@ def as_cost(simulation: Simulation, functional: Functional) -> Cost:
         *([*each.controls, *each.data] for each in solutions),
         *(written[each.stage] for each in solutions if not (each.scenario or each.stage.timeline)),
     )
-    held = merged(*simulation.workspace.held.values(), *(s.summand.dependencies for s in sums))
-    for datum in dict.fromkeys(datum for each in scenarios for datum in each.values):
-        if not datum.is_among(held):
-            warnings.warn(
-                f"Scenarios sets {datum.label}, which appears nowhere in the stages or the cost. "
-                "Was a copy of it used, or its float value?",
-                stacklevel=5,
-            )
     outer_degree = degrees(expression, slots)[1]
     inner_degree = max((each.degree() for each in {s.summand for s in sums}), default=0)
     degree = outer_degree and inner_degree and outer_degree * inner_degree

@@ -1,5 +1,6 @@
 """The cost as a function of the controls alone."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from fe_opt.controls.control import Control
 from fe_opt.controls.variables import Controllable, Direction, Gradient, as_controls
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.functionals.functional import Functional, FunctionalLike
+from fe_opt.functionals.scenarios import scenarios_in
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import dot
 from fe_opt.pde.base import BasePDE, listed_stages, stage_of
@@ -183,6 +185,13 @@ class ReducedFunctional:
         used += merged(*simulation.workspace.held.values())
         read = [*used, *self._problem.dependencies]
         simulation.graph.warn_of_unlisted(read, simulation.solutions.variables, self.comm)
+        for datum in dict.fromkeys(d for s in scenarios_in(self._problem.cost) for d in s.values):
+            if not datum.is_among(used):
+                warnings.warn(
+                    f"Scenarios sets {datum.label}, which appears nowhere in the stages or the "
+                    "cost. Was a copy of it used, or its float value?",
+                    stacklevel=4,
+                )
         for variable in self._space.in_forms:
             if self._problem.cache.track(variable) not in used:
                 raise ProblemError(
