@@ -42,6 +42,14 @@ def check_optimising(result, q, dx, **_):
     assert result.multipliers[0] > 0
 
 
+def check_stages(slope, change, fitted, spread, average, test, dx, **_):
+    assert (slope, integral(change * dx)) == approx((-MEAN, -MEAN), 1e-3)
+    assert fitted.converged
+    assert spread == approx(np.var([1, 2, 3]) * (MEAN / 2) ** 2, 1e-2)
+    assert average == approx(2)
+    assert test.passed
+
+
 def check_fixed_point(result, reduced, **_):
     assert result.converged
     assert reduced.residual_history["state"][-1] <= 1e-3
