@@ -7,7 +7,7 @@ import numpy as np
 
 from fe_opt.errors import ProblemError
 from fe_opt.interrupts import interruptible
-from fe_opt.parallel import Array, anywhere, dot, fail_together
+from fe_opt.parallel import Array, dot, fail_together
 from fe_opt.reduced.interface import SymbolicProblem
 
 #: Ĵ of (q); Ĵ followed by Ĵ′, of (q); Ĵ′·δq of (Ĵ′, δq); Ĵ″·δq of (q, δq).
@@ -50,8 +50,8 @@ class FlatCost:
         work = f"the {task}" + (f" for a batch of shape {tuple(axes)}" if axes else "")
         # A callback may run in a thread that `with jax.enable_x64()` does not reach.
         self.meet(work, lambda: require_double(batches[0].dtype))
-        if task in ("slope", "Hessian action") and self.comm.size > 1:
-            self._require_one_direction(batches[1].reshape(-1, size))
+        if task in ("slope", "Hessian action") and axes:
+            self._refuse_unit_directions(batches[1].reshape(-1, size))
         results = np.empty(result_shape(task, (*axes, size)))
         for index in np.ndindex(*axes):
             results[index] = self._do(task, *(self._owned(batch[index]) for batch in batches))
@@ -68,15 +68,16 @@ class FlatCost:
             return np.append(self._problem.value(), self._whole(self._problem.derivative()))
         return self._whole(self._problem.hessian_action(*direction))
 
-    def _require_one_direction(self, directions: Array) -> None:
-        """`jacfwd` would move an entry on each rank at once, and looks like any other batch."""
-        differs = (directions != directions[:1]).any(axis=0)
-        parts = _split(differs, [int(np.prod(shape)) for shape in self.shapes])
-        for variable, part in zip(self.variables, parts, strict=True):
-            if variable.is_distributed and anywhere(self.comm, part.any()):
+    def _refuse_unit_directions(self, directions: Array) -> None:
+        """With those, `jacfwd` would move an entry of a Function on each rank at once."""
+        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
+        for variable, part in zip(self.variables, np.split(directions, ends[:-1], 1), strict=True):
+            moved = part != 0
+            is_basis = moved.any() and moved.sum(axis=1).max() == 1 == moved.sum(axis=0).max()
+            if variable.is_distributed and self.comm.allreduce(int(is_basis)) > 1:
                 raise ProblemError(
-                    f"On several ranks, {variable.label} cannot have a batch of directions, as in "
-                    "jax.hessian or jacfwd. Take jax.jvp of jax.grad for one after the other."
+                    f"On several ranks, jax.hessian and jacfwd by the array of {variable.label} "
+                    "would move an entry on each rank at once. Take jax.jvp of jax.grad instead."
                 )
 
     def _owned(self, whole: Array) -> Array:

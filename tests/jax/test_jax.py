@@ -141,16 +141,15 @@ def test_per_step_controls_of_both_kinds(mode):
     assert np.asarray(mixed) == approx(steps * means)
 
 
-def test_a_batch_of_directions_of_a_function_is_refused_on_several_ranks():
-    q = field(lagrange(unit_box(1, 4).mesh))
+def test_a_hessian_by_the_entries_of_a_function_is_refused_on_several_ranks():
+    q = field(fem.functionspace(unit_box(1, 4).mesh, ("DG", 0)))
     cost = function(fo.ReducedFunctional(q**2 * ufl.dx, [], q))
     at = jnp.ones(q.function_space.dofmap.index_map.size_local)
-    attempt = jax.vmap(lambda direction: jax.jvp(cost, (at,), (direction,))[1])
     if WORLD.size == 1:
-        assert attempt(jnp.stack([at, 2 * at])).tolist() == approx([2, 4])
+        assert np.asarray(jax.hessian(cost)(at)) == approx(np.eye(4) / 2)
     else:
-        with pytest.raises(fo.ProblemError, match="batch of directions"):
-            attempt(jnp.stack([at, 2 * at]))
+        with pytest.raises(fo.ProblemError, match="an entry on each rank at once"):
+            jax.hessian(cost)(at)
 
 
 def test_a_rank_that_owns_no_entry_takes_part():
