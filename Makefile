@@ -12,12 +12,11 @@ demo: setup
 
 test: lint
 	$(PYTEST) -n 2
-	$(call MPI_PYTEST,2) --cases=some
 	$(call MPI_PYTEST,3) -m three_ranks --cases=some
 
 # Small problems are slow on several ranks, so `test` leaves these for CI.
 test-rest: setup
-	$(call MPI_PYTEST,2) --cases=others
+	$(call MPI_PYTEST,2)
 	$(call MPI_PYTEST,3) -m three_ranks --cases=others
 
 lint: setup
