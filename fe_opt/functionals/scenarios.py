@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,16 +40,33 @@ class Scenario:
 
     Attributes:
         values: By datum, the variable whose entries it takes.
-        sources: The user's variables that those are, or were computed from.
+        sources: Likewise, the user's variables that those are, or are computed from.
         name: How a message names it.
         across: The communicator between groups of ranks; `is_own`, whether this group solves it.
     """
 
     values: dict[Variable, Variable]
-    sources: list[Variable] = field(repr=False)
+    sources: dict[Variable, list[Variable]] = field(repr=False)
     name: str
     across: MPI.Comm
     is_own: bool
+
+    def renew(self) -> None:
+        """Compute again the values that are expressions. Collective."""
+        for value in self.values.values():
+            if isinstance(value, _Formula):
+                value.renew()
+
+
+class _Formula(StepwiseVariable):
+    """A value of a datum that is computed from Functions and Constants."""
+
+    def __init__(self, datum: Variable, compute: Callable[[], Array]) -> None:
+        super().__init__(datum, compute()[None].copy())
+        self._compute = compute
+
+    def renew(self) -> None:
+        self.values[0] = self._compute()
 
 
 class ScenarioPlaceholder(Placeholder):
@@ -73,9 +90,9 @@ class Scenarios:
     their loads share one factorisation. Every call is collective.
 
     Args:
-        data: For each Constant or Function, a list with its value in each scenario. A Constant, or
-            a Function of the same space, is read at each solve. Numbers, arrays and expressions are
-            read now.
+        data: For each Constant or Function, a list with its value in each scenario. Numbers and
+            arrays are copied. Functions and Constants, alone or in expressions, are read at each
+            solve.
         weights: One number for each scenario, none negative. By default, all are 1.
         across: The second communicator of `split_ranks`. Each group then solves its share.
 
@@ -103,7 +120,10 @@ class Scenarios:
                     [v[index] for v in listed.values()],
                 )
                 values = {d: _value(d, v, name) for d, v in zip(listed, given, strict=True)}
-                sources = [as_variable(v) for e in given if isinstance(e, Expr) for v in inputs(e)]
+                sources = {
+                    d: [*map(as_variable, inputs(v))] if isinstance(v, Expr) else []
+                    for d, v in zip(listed, given, strict=True)
+                }
                 is_own = index % across.size == across.rank
                 self._scenarios.append(Scenario(values, sources, name, across, is_own))
         if len(set(across.allgather(self._weights.tobytes()))) > 1:
@@ -230,16 +250,25 @@ def _value(datum: Variable, given: Any, name: str) -> Variable:
         if fits and variable.storage is not datum.storage:
             return variable
     is_dofs = isinstance(given, np.ndarray) and given.shape == shape
+    interpolant = None
     if datum.is_distributed and anywhere(datum.comm, not is_dofs):
         cache = DependencyCache(datum.comm)
-        owned = Interpolant(cache, datum.space, as_expression(datum.space, given, role)).array()
-        values = datum.with_ghosts(owned[None])[0]
-    else:
-        with fail_together(datum.comm):
-            values = _numbers(given, shape, role)
-    if anywhere(datum.comm, not np.isfinite(values).all()):
-        raise ProblemError(f"{role} holds NaN or infinity.")
-    return StepwiseVariable(datum, values[None].copy())
+        interpolant = Interpolant(cache, datum.space, as_expression(datum.space, given, role))
+
+    def compute() -> Array:
+        if interpolant:
+            cache.refresh()
+            values = datum.with_ghosts(interpolant.array()[None])[0]
+        else:
+            with fail_together(datum.comm):
+                values = _numbers(given, shape, role)
+        if anywhere(datum.comm, not np.isfinite(values).all()):
+            raise ProblemError(f"{role} holds NaN or infinity.")
+        return values
+
+    if isinstance(given, Expr) and inputs(given):
+        return _Formula(datum, compute)
+    return StepwiseVariable(datum, compute()[None].copy())
 
 
 def _numbers(given: Any, shape: tuple[int, ...], role: str) -> Array:

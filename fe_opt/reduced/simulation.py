@@ -167,8 +167,13 @@ class Simulation:
             solution.final, solution.solved_for = solution.stage.snapshot(), None
         self.workspace.note_states(changed)
 
-    def _expire(self, plan: Sequence[Solution]) -> dict[Solution, tuple[Hashable, ...]]:
+    def _expire(
+        self, plan: Sequence[Solution], sums: Sequence[LevelSum] = ()
+    ) -> dict[Solution, tuple[Hashable, ...]]:
         self._notice_states()
+        scenarios = [each.scenario for each in plan] + [each.scenario for each in sums]
+        for scenario in filter(None, dict.fromkeys(scenarios)):
+            scenario.renew()
         return {each: each.expire() for each in plan}
 
     def _update(
@@ -181,7 +186,7 @@ class Simulation:
         if workspace.main and workspace.main.timeline and (at_each_time or position):
             followed = self.shown.get(workspace.main)
         plan = [*self.shown.values(), *(solution for each in sums for solution in each.solutions)]
-        inputs = self._expire(plan := self.solutions.ordered(plan))
+        inputs = self._expire(plan := self.solutions.ordered(plan), sums)
         stale = {each: now for each in sums if (now := each.inputs()) != each.taken_for}
         visited = {each.along for each in stale} | {followed if at_each_time else None}
         plan = [each for each in plan if each.solved_for is None or each in visited]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from fe_opt.assembly.tracking import TrackedArray, merged
-from fe_opt.assembly.variables import StepwiseVariable, Variable
+from fe_opt.assembly.variables import Variable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.scenarios import Scenario
 from fe_opt.pde.stage import Stage
@@ -62,15 +62,16 @@ class Solutions:
         """What users may change, in place of what is solved for or set by steps and scenarios."""
         track, stepwise = self._cache.track, self._workspace.controls.stepwise
         given = {track(each.in_forms): [track(each)] for each in stepwise}
-        for datum, value in scenario.values.items() if scenario else ():
-            given[track(datum)] = [] if isinstance(value, StepwiseVariable) else [track(value)]
+        for datum, sources in scenario.sources.items() if scenario else ():
+            given[track(datum)] = [*map(track, sources)]
         return merged(*(given.get(w, [] if w in self._internal else [w]) for w in dependencies))
 
     def admit(self, scenario: Scenario) -> None:
         """Refuse data that cannot be given scenario by scenario."""
         controls = map(self._cache.track, self._workspace.controls.in_forms)
         taken = self._internal.union(controls)
-        for variables, role in ((scenario.values, "sets"), (scenario.sources, "takes values from")):
+        sources = [source for each in scenario.sources.values() for source in each]
+        for variables, role in ((scenario.values, "sets"), (sources, "takes values from")):
             for variable in variables:
                 if self._cache.track(variable) in taken:
                     raise ProblemError(

@@ -198,6 +198,18 @@ def test_values_may_be_numbers_arrays_and_expressions():
     assert reduced.value() == pytest.approx(2 + 2 * 0.5 + 3)
 
 
+def test_values_follow_the_constants_and_functions_in_them():
+    p = scalar_problem(2)
+    c, factor, g = fem.Constant(p.mesh, 1.0), fem.Constant(p.mesh, 0.0), field(p.V, 2.0)
+    cases = fo.Scenarios({p.u: [c, c * g * p.x[0]], factor: [1.0, c**2]})
+    reduced = fo.ReducedFunctional(cases.sum((factor * p.u + p.q) * dx), [], p.q)
+    assert reduced.value() == pytest.approx(1 + 1)
+    c.value = 3.0
+    assert reduced.value() == pytest.approx(3 + 27)
+    g.x.array[:] = 4.0
+    assert reduced.value() == pytest.approx(3 + 54)
+
+
 def test_faulty_scenarios_are_refused():
     p = plate()
     for data, options, message in [
