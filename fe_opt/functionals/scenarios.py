@@ -27,7 +27,7 @@ from fe_opt.functionals.functional import (
     placeholders,
 )
 from fe_opt.interrupts import interruptible
-from fe_opt.parallel import Array, anywhere, fail_together
+from fe_opt.parallel import Array, anywhere, fail_together, local_dot
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.numeric import Program, constant_entry
 from fe_opt.symbolic.plain_numbers import as_floats
@@ -126,8 +126,8 @@ class Scenarios:
                 }
                 is_own = index % across.size == across.rank
                 self._scenarios.append(Scenario(values, sources, name, across, is_own))
-        if len(set(across.allgather(self._weights.tobytes()))) > 1:
-            raise ProblemError("The number or the weights of scenarios differ between groups.")
+        values = [value.values for each in self._scenarios for value in each.values.values()]
+        require_same_in_groups(comm, across, [self._weights, *values], "scenarios")
 
     def sum(self, J: FunctionalLike | Sequence[FunctionalLike]) -> Functional:
         """Σ wᵢ Jᵢ, where Jᵢ is the value of `J`, or of the i-th in a list, in scenario i."""
@@ -179,6 +179,26 @@ def split_ranks(groups: int) -> tuple[MPI.Intracomm, MPI.Intracomm]:
         raise ProblemError("The number of groups differs between ranks.")
     group, place = divmod(world.rank, world.size // groups)
     return world.Split(group, place), world.Split(place, group)
+
+
+def require_same_in_groups(
+    within: MPI.Comm, across: MPI.Comm, arrays: Sequence[Array], name: str
+) -> None:
+    """Refuse arrays that differ by more than round-off. Collective over all groups."""
+    if across.size == 1:
+        return
+    # A size and a mixture of the entries stand for each array.
+    own = np.array(
+        [(np.abs(a).sum(), local_dot(a, np.arange(a.size) * 0.618 % 1 + 1)) for a in arrays]
+    ).reshape(-1, 2)
+    first = across.bcast(own)
+    with fail_together(across), np.errstate(invalid="ignore"):
+        differs = own.shape != first.shape or (np.abs(own - first) > 1e-9 * first[:, :1]).any()
+        if anywhere(within, differs):
+            raise ProblemError(
+                f"The {name} differ between the groups of ranks. Every group has to state the "
+                "same problem; for random values, use the same seed on all."
+            )
 
 
 def _weighted(weights: Array, values: list[Functional]) -> Functional:

@@ -34,12 +34,14 @@ class Cost:
 
     Attributes:
         dependencies: All that users can change and J depends on.
+        constants: Those that `outer` reads by itself.
         degree: A bound on its polynomial degree in states and controls.
     """
 
     outer: OuterFunction
     sums: list[LevelSum]
     dependencies: list[TrackedArray]
+    constants: list[TrackedArray]
     degree: float
 
     def totals(self) -> Array:
@@ -67,7 +69,7 @@ def as_cost(simulation: Simulation, functional: Functional) -> Cost:
     outer_degree = degrees(expression, slots)[1]
     inner_degree = max((each.degree() for each in {s.summand for s in sums}), default=0)
     degree = outer_degree and inner_degree and outer_degree * inner_degree
-    return Cost(OuterFunction(expression, slots), sums, dependencies, degree)
+    return Cost(OuterFunction(expression, slots), sums, dependencies, splitter.others, degree)
 
 
 def stage_in_time(simulation: Simulation, dependencies: list[TrackedArray]) -> Stage:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import EntityMap
 
-from fe_opt.assembly.tracking import versions
+from fe_opt.assembly.tracking import TrackedArray, merged, versions
 from fe_opt.controls.control import Control
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, fail_together, largest, total
@@ -93,13 +93,14 @@ class Simulation:
         sums: Sequence[LevelSum],
         at_each_time: Callable[[], None] | None = None,
         position: SweepPosition | None = None,
+        others: Sequence[TrackedArray] = (),
     ) -> None:
         """Make the totals of `sums` current, in at most one pass through each solution.
 
         `at_each_time` is called at each of the user's times of the main stage, and must change
-        nothing. The `position` is that stage's too.
+        nothing. The `position` is that stage's too. Groups must agree on `others` as well.
         """
-        self.groups.agree()
+        self.groups.agree(lambda: [*self._data(sums), *others])
         sums, across = list(dict.fromkeys(sums)), self.groups.across
         with fail_together(across):
             self._update(self.ours(sums), at_each_time, position)
@@ -159,6 +160,9 @@ class Simulation:
             each.final, each.identity, each.solved_for = final, identity, None
             if state is not None:
                 each.trajectory[0], each.solved_for = state, (versions(each.controls), *others)
+
+    def _data(self, sums: Sequence[LevelSum]) -> list[TrackedArray]:
+        return merged(*(s.dependencies for s in sums), *(s.data for s in self.needed_by(sums)))
 
     def _notice_states(self) -> None:
         """What a user has written into a steady state is its next first guess."""

@@ -54,7 +54,7 @@ class Sweeps:
 
     def value(self) -> float:
         """J."""
-        self.simulation.update(self.cost.sums)
+        self.simulation.update(self.cost.sums, others=self.cost.constants)
         value = self.cost.outer.value(self.cost.totals())
         if not np.isfinite(value):
             failed = [each for each in self.cost.sums if not np.isfinite(each.total)]
@@ -86,6 +86,7 @@ class Sweeps:
     def hessian_action(self, direction: Array) -> Array:
         """J″·δq."""
         require_tangents(self._stages)
+        direction = self.simulation.groups.shared(direction, "directions")
         self._prepare(1)
         self._prepare(2)
         needed = self.simulation.needed_by(self.cost.sums)

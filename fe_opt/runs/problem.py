@@ -213,7 +213,7 @@ class Problem:
             for name, v in values.items()
         }
         # A user's function may give each rank its own answer; decisions must not differ.
-        return self.comm.bcast(found)
+        return across_of(self).bcast(self.comm.bcast(found))
 
     def _check_series(self) -> None:
         if self.series and not self._is_transient:

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from fe_opt.assembly.variables import as_variable
 from fe_opt.controls.control import Control, options_of
+from fe_opt.functionals.scenarios import scenarios_in
 from fe_opt.parallel import largest
 from fe_opt.pde.base import BasePDE, listed_stages, stage_of
 from fe_opt.pde.stage import Stage
@@ -59,8 +60,12 @@ def state_magnitude(subject: Subject) -> float:
 def show_first_scenario(reduced: ReducedFunctional) -> None:
     """Give data the values that belong to the states, unless the cost reads their own too."""
     problem = problem_of(reduced)
-    for solution in simulation_of(reduced).shown.values():
-        for datum, value in solution.scenario.values.items() if solution.scenario else ():
+    shown = {solution.scenario for solution in simulation_of(reduced).shown.values()}
+    scenarios = list(dict.fromkeys(scenarios_in(problem.cost)))
+    # The first group reports, and the others have to keep the same data.
+    for index in problem.across.bcast([i for i, each in enumerate(scenarios) if each in shown]):
+        scenarios[index].renew()
+        for datum, value in scenarios[index].values.items():
             if not datum.is_among(problem.dependencies):
                 problem.cache.assign({datum: value.read()})
 

@@ -164,10 +164,27 @@ def test_an_error_in_one_group_is_raised_in_all():
 
     with pytest.raises(KeyError, match="mine"):
         minimize(reduced, callback=stop)
-    if WORLD.size > 1:
-        c.value = 0.1 * WORLD.rank
-        with pytest.raises(fo.ProblemError, match="controls differ between the groups"):
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs groups that can differ")
+def test_groups_that_state_different_problems_are_refused():
+    within, across = fo.split_ranks(WORLD.size)
+    p, own = plate(within, across=across), 1 + 1e-4 * WORLD.rank
+    weight = fem.Constant(p.mesh, 1.0)
+    reduced = fo.ReducedFunctional(weight * p.J, p.pde, p.q)
+    for array, name in [
+        (p.q.x.array, "controls"),
+        (p.shapes[0].x.array, "data"),
+        (weight.value, "data"),
+    ]:
+        array[...] = own
+        with pytest.raises(fo.ProblemError, match=f"{name} differ between the groups"):
             reduced.value()
+        array[...] = 1.0
+    with pytest.raises(fo.ProblemError, match="directions differ"):
+        reduced.hessian({p.q: own})
+    with pytest.raises(fo.ProblemError, match="scenarios differ"):
+        fo.Scenarios({p.rim: [1.0, own]}, across=across)
 
 
 def test_the_command_writes_one_run_for_all_groups(shared_path, capfd):
@@ -181,7 +198,8 @@ def test_the_command_writes_one_run_for_all_groups(shared_path, capfd):
 
 
 def test_a_report_shows_the_first_scenario_with_its_own_data():
-    p = plate()
+    within, across = fo.split_ranks(WORLD.size)
+    p = plate(within, across=across)
     problem = fo.Problem(
         p.reduced, quantities={"rim": p.rim, "Q": p.Q, "all": p.cases.sum([p.Q, 0, 0])}
     )
