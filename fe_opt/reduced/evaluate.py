@@ -85,6 +85,9 @@ def evaluate_along(
         costs = [as_cost(simulation, functional) for functional in functionals]
         sums = [each for cost in costs for each in cost.sums]
         if not isinstance(along, ReducedFunctional):
+            data = [datum for each in sums if each.scenario for datum in each.scenario.values]
+            read = [tracked for cost in costs for tracked in cost.dependencies]
+            simulation.graph.warn_of_unlisted(read, data, simulation.cache.comm)
             simulation.show_for(sums, with_scenarios=False)
             for each in (s for s in simulation.solutions.known.values() if s.stage.timeline):
                 done = position if position and not each.scenario else SweepPosition()

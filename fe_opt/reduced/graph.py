@@ -85,10 +85,10 @@ class StageGraph:
         found = [v.label for key, v in held.items() if key not in listed and _follows(v, known)]
         for label in comm.bcast(found):
             warnings.warn(
-                f"The problem reads {label}, the state of a stage that depends on a control but "
-                "is not in the list. It is not solved again, and derivatives leave it out. List "
-                "that stage too, as in ReducedFunctional(J, [first, second], controls); or, if "
-                "these values are fixed data, use a copy of them.",
+                f"The problem reads {label}, the state of a stage that depends on a control or on "
+                "scenarios, but is not in the list. It is not solved again, and derivatives leave "
+                "it out. List that stage too, as in [first, second]; or, if these values "
+                "are fixed data, use a copy of them.",
                 stacklevel=5,
             )
 

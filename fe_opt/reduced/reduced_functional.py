@@ -184,11 +184,13 @@ class ReducedFunctional:
         used = [w for each in self._problem.sweeps.cost.sums for w in each.summand.dependencies]
         used += merged(*simulation.workspace.held.values())
         read = [*used, *self._problem.dependencies]
-        simulation.graph.warn_of_unlisted(read, simulation.solutions.variables, self.comm)
-        for datum in dict.fromkeys(d for s in scenarios_in(self._problem.cost) for d in s.values):
-            if not datum.is_among(used):
+        scenarios = scenarios_in(self._problem.cost)
+        varying = [*simulation.solutions.variables, *(d for s in scenarios for d in s.values)]
+        simulation.graph.warn_of_unlisted(read, varying, self.comm)
+        for data in dict.fromkeys(tuple(each.values) for each in scenarios):
+            if not any(datum.is_among(used) for datum in data):
                 warnings.warn(
-                    f"Scenarios sets {datum.label}, which appears nowhere in the stages or the "
+                    f"Scenarios sets {data[0].label}, which appears nowhere in the stages or the "
                     "cost. Was a copy of it used, or its float value?",
                     stacklevel=4,
                 )

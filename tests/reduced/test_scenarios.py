@@ -228,6 +228,20 @@ def test_values_follow_the_constants_and_functions_in_them():
     assert reduced.value() == pytest.approx(3 + 54)
 
 
+def test_a_stage_that_feels_scenarios_and_is_left_out_is_named():
+    p = scalar_problem(2)
+    f, w = fem.Constant(p.mesh, 1.0), field(p.V)
+    fo.PDE((p.u - f) * p.v * dx, p.u).solve()
+    second = fo.PDE((w - p.q * p.u - f) * p.v * dx, w)
+    J = fo.Scenarios({f: [1, 2]}).sum(w * dx)
+    for attempt in (
+        lambda: fo.ReducedFunctional(J, second, p.q),
+        lambda: fo.evaluate(J, along=second),
+    ):
+        with pytest.warns(UserWarning, match="'u'.*not in the list"):
+            attempt()
+
+
 def test_faulty_scenarios_are_refused():
     p = plate()
     for data, options, message in [
