@@ -1,5 +1,6 @@
 """The cone filter of topology optimisation, as a sparse matrix."""
 
+import functools
 import math
 import numbers
 
@@ -7,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from fe_opt.assembly.assembled import mass_matrix
 from fe_opt.assembly.dependency_cache import DependencyCache
@@ -15,6 +17,7 @@ from fe_opt.assembly.variables import Variable
 from fe_opt.errors import ProblemError
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array, anywhere
+from fe_opt.pde.base import stage_of
 from fe_opt.pde.maps import Map, ends_of
 
 
@@ -23,7 +26,7 @@ def density_filter(source: fem.Function, target: fem.Function, radius: float) ->
     """The `Map` that makes each value of `target` a mean of `source` within `radius`. Collective.
 
     The weight of a value at a distance d is max(0, radius − d), times the volume that it stands
-    for. The weights are those of the mesh as it is now.
+    for.
 
     Args:
         source: A scalar Function of point values, usually one for each cell.
@@ -33,11 +36,18 @@ def density_filter(source: fem.Function, target: fem.Function, radius: float) ->
     Raises:
         ProblemError: The statement is faulty, or a point of the target has none within reach.
     """
-    from scipy.spatial import KDTree
-
     design, filtered = ends_of(source, target, "density_filter")
     if not (isinstance(radius, numbers.Real) and 0 < radius < math.inf):
         raise ProblemError(f"The radius of a filter is a positive number, not {radius!r}.")
+    weights = functools.partial(_weights, design, filtered, radius)
+    stage = Map(source, target, weights())
+    stage_of(stage).follow_meshes(weights)
+    return stage
+
+
+def _weights(design: Variable, filtered: Variable, radius: float) -> PETSc.Mat:
+    from scipy.spatial import KDTree
+
     comm, centres = design.comm, _points(filtered)
     owned = np.column_stack(
         [_points(design), _volumes(design), first_index(comm, design.size) + np.arange(design.size)]
@@ -55,7 +65,7 @@ def density_filter(source: fem.Function, target: fem.Function, radius: float) ->
         )
     entries = first_index(comm, filtered.size) + rows, near[pairs["j"], 4].astype(np.int64)
     matrix = from_entries(comm, (filtered.size, design.size), *entries, weights / sums[rows])
-    return Map(source, target, matrix.mat)
+    return matrix.mat
 
 
 def _points(variable: Variable) -> Array:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from fe_opt.assembly.dependency_cache import DependencyCache, name_nonfinite
 from fe_opt.assembly.differentiable import BlockVector
 from fe_opt.assembly.sparse import SparseMatrix
-from fe_opt.assembly.tracking import TrackedArray
+from fe_opt.assembly.tracking import TrackedArray, versions
 from fe_opt.assembly.variables import Layout, Variable, as_variable
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.interrupts import interruptible
@@ -32,6 +32,8 @@ type Pullback = Callable[[Array, Array], ArrayLike]
 class MapStage(Stage):
     """R = target − f(source), so K is the identity."""
 
+    _meshes: Sequence[TrackedArray] = ()
+
     def __init__(self, source: Variable, target: Variable, by: Any, vjp: Pullback | None) -> None:
         super().__init__(Layout([target]), DependencyCache(target.comm))
         self._source, self._target = source, target
@@ -46,7 +48,16 @@ class MapStage(Stage):
     def dependencies(self) -> list[TrackedArray]:
         return self._dependencies
 
+    def follow_meshes(self, new_matrix: Callable[[], PETSc.Mat]) -> None:
+        """Make the matrix anew whenever the mesh of the source or of the target has moved."""
+        meshes = [self.cache.track_mesh(v.space.ufl_domain()) for v in (self._source, self._target)]
+        self._dependencies += meshes
+        self._meshes, self._made_for, self._new_matrix = meshes, versions(meshes), new_matrix
+
     def solve(self, level: int, before: Array | None) -> Array:
+        if self._meshes and versions(self._meshes) != self._made_for:
+            self._by, self._vjp = self._products(self._new_matrix())
+            self._made_for = versions(self._meshes)
         result = self._call("by", self._by, [(self._source, self._source.read())], self._target)
         if not np.isfinite(largest(self._target.comm, result)):
             raise ConvergenceError(

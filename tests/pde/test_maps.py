@@ -132,10 +132,12 @@ def test_faulty_maps_are_refused():
 @pytest.mark.parametrize("unit", [1.0, 1e-7])
 def test_the_filter_is_the_cone_weighted_by_volume(unit):
     p = scalar_problem(6, grading=1.5)
-    p.mesh.geometry.x[:] *= unit
     Q = fem.functionspace(p.mesh, ("DG", 0))
-    q, filtered = field(Q, lambda x: np.sin(9 * x[0] / unit) + x[1] / unit), field(Q)
-    fo.density_filter(q, filtered, 0.4 * unit).solve()
+    q, filtered = field(Q, lambda x: np.sin(9 * x[0]) + x[1]), field(Q)
+    reduced = fo.ReducedFunctional(filtered * dx, [fo.density_filter(q, filtered, 0.4 * unit)], q)
+    reduced.value()
+    p.mesh.geometry.x[:] *= unit  # The weights have to follow.
+    reduced.value()
 
     owned, points = Q.dofmap.index_map.size_local, Q.tabulate_dof_coordinates()
     volumes = fem.assemble_vector(fem.form(ufl.TestFunction(Q) * dx)).array
