@@ -121,8 +121,9 @@ class MapStage(Stage):
             if tuple(found) != shape:
                 raise ProblemError(
                     f"The matrix of a Map from {source.label} to {target.label} must have shape "
-                    f"{shape} on rank {target.comm.rank}, not {tuple(found)}. Its rows and columns "
-                    "are a Constant's entries, or those of a Function that the rank owns."
+                    f"{shape} on rank {target.comm.rank}, not {tuple(found)}. Its rows are the "
+                    "target's entries and its columns the source's: all of a Constant's, or those "
+                    "of a Function that the rank owns."
                 )
         if not self._is_distributed:
             return lambda x: by @ x.ravel(), lambda _, w: by.T @ w.ravel()
@@ -196,13 +197,13 @@ def _length(variable: Variable) -> int:
 
 def _as_entries(name: str, given: object, variable: Variable) -> Array:
     try:
-        values = as_floats(given).ravel()
+        values = np.zeros(0) if given is None else as_floats(given).ravel()
     except (TypeError, ValueError):
         found = f"a {type(given).__name__}"
     else:
-        if len(values) == _length(variable):
+        if len(values) == _length(variable) and given is not None:
             return values
-        found = f"{len(values)}"
+        found = "None" if given is None else f"{len(values)}"
     raise ProblemError(
         f"The `{name}` of a Map must return {_length(variable)} numbers for {variable.label} on "
         f"rank {variable.comm.rank}, not {found}."

@@ -118,6 +118,10 @@ def test_faulty_maps_are_refused():
         (lambda: fo.Map(2 * p.q, p.u, np.eye(2)), "Functions or Constants"),
         (lambda: fo.Map(p.q, p.u, "matrix"), "not a str"),
         (lambda: fo.Map(p.q, p.u, lambda x: x[1:], vjp=max).solve(), "must return"),
+        (
+            lambda: fo.Map(p.q, fem.Constant(p.mesh, 0.0), lambda _: None, vjp=max).solve(),
+            "not None",
+        ),
         (lambda: fo.density_filter(p.q, p.u, -1), "positive number"),
         (
             lambda: fo.density_filter(p.q, field(fem.functionspace(p.mesh, ("DG", 0))), 1e-3),
