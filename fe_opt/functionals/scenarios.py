@@ -126,8 +126,8 @@ class Scenarios:
                 }
                 is_own = index % across.size == across.rank
                 self._scenarios.append(Scenario(values, sources, name, across, is_own))
-        values = [value.values for each in self._scenarios for value in each.values.values()]
-        require_same_in_groups(comm, across, [self._weights, *values], "scenarios")
+        arrays = [value.values for each in self._scenarios for value in each.values.values()]
+        require_same_in_groups(comm, across, [self._weights, *arrays], "scenarios")
 
     def sum(self, J: FunctionalLike | Sequence[FunctionalLike]) -> Functional:
         """Σ wᵢ Jᵢ, where Jᵢ is the value of `J`, or of the i-th in a list, in scenario i."""
@@ -187,10 +187,14 @@ def require_same_in_groups(
     """Refuse arrays that differ by more than round-off. Collective over all groups."""
     if across.size == 1:
         return
-    # A size and a mixture of the entries stand for each array.
-    own = np.array(
-        [(np.abs(a).sum(), local_dot(a, np.arange(a.size) * 0.618 % 1 + 1)) for a in arrays]
-    ).reshape(-1, 2)
+    # The entries of a short array may have units of their own. For others, two sums stand.
+    parts = [part for a in arrays for part in (a.reshape(-1, 1) if a.size <= 24 else [a])]
+    own = np.zeros((len(parts), 2))
+    for row, part in zip(own, parts, strict=True):
+        row[:] = (
+            np.abs(part).sum(),
+            local_dot(part, 1 + np.arange(part.size, dtype=float) * 0.618 % 1),
+        )
     first = across.bcast(own)
     with fail_together(across), np.errstate(invalid="ignore"):
         differs = own.shape != first.shape or (np.abs(own - first) > 1e-9 * first[:, :1]).any()

@@ -44,7 +44,7 @@ class Groups:
         return scenario.is_own if scenario and scenario.across.size > 1 else self.across.rank == 0
 
     def agree(self, data: Callable[[], Sequence[TrackedArray]]) -> None:
-        """Refuse `data` that differ between the groups, and make the controls the same to the bit."""
+        """Refuse `data` that differ between the groups, and make the controls exactly alike."""
         if self.across.size == 1:
             return
         if self._controls.controls:
