@@ -1,5 +1,7 @@
 """Stages that are matrices or functions, and the cone filter."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -10,6 +12,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from ufl import dx, grad, inner
 
 import fe_opt as fo
+from fe_opt.cli.main import main
 
 
 def expansion(comm, kind, unit=1.0):
@@ -150,3 +153,25 @@ def test_the_filter_is_the_cone_weighted_by_volume(unit):
     weights = np.maximum(0.4 * unit - apart, 0) * table[:, 3]
     assert distance(filtered.x.array, weights @ table[:, 4] / weights.sum(axis=1)) < 1e-13
     assert integral((filtered - q) ** 2 * dx) > 0.01 * unit**2
+
+
+def test_a_function_to_a_constant_runs_with_constraints_checkpoint_and_report(shared_path):
+    path = shared_path / "powers.py"
+    if WORLD.rank == 0:
+        path.write_text(
+            "import numpy as np\n"
+            "import fe_opt as fo\n"
+            "from dolfinx import fem\n"
+            "from fe_opt.meshes.box import unit_box\n"
+            "def build():\n"
+            "    mesh = unit_box(1, 4).mesh\n"
+            "    c, k = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)\n"
+            "    stage = fo.Map(c, k, np.exp, vjp=lambda x, w: np.exp(x) * w)\n"
+            "    reduced = fo.ReducedFunctional((k - 5) ** 2, [stage], c)\n"
+            "    return fo.Problem(reduced, constraints=[fo.Functional(k) <= 3])\n"
+        )
+    WORLD.barrier()
+    assert main(["check", str(path)]) == 0
+    assert main(["run", str(path), f"--out={shared_path / 'run'}"]) == 0
+    summary = json.loads((shared_path / "run/summary.json").read_text())
+    assert summary["controls"] == {"control": pytest.approx(np.log(3), rel=1e-5)}
