@@ -14,7 +14,7 @@ from fe_opt.cli.problem_file import ProblemFile, built_in_names
 from fe_opt.output.cellwise import lagrange_parts
 from fe_opt.output.draw_field import colour_scale, draw_field
 from fe_opt.output.sampling import sample_cells
-from fe_opt.output.solution import named_fields
+from fe_opt.output.solution import meshes_of, named_fields
 
 ROOT = Path(__file__).parents[1]
 COLUMNS = 5
@@ -41,7 +41,8 @@ def draw_example() -> None:
 
 
 def draw_gallery(problems: dict[str, Any], name: str) -> None:
-    """One field of each problem."""
+    """One field of each problem on a line or a plane."""
+    problems = {k: p for k, p in problems.items() if meshes_of(p)[0].topology.dim < 3}
     rows = math.ceil(len(problems) / COLUMNS)
     figure = Figure(figsize=(2.3 * COLUMNS, 1.7 * rows), layout="constrained")
     for place, (title, problem) in enumerate(problems.items(), 1):
