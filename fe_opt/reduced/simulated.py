@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from fe_opt.assembly.differentiable import BlockVector
 from fe_opt.assembly.tracking import TrackedArray, merged
-from fe_opt.assembly.variables import Layout
+from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional
 from fe_opt.functionals.scenarios import scenarios_in
@@ -56,12 +56,7 @@ class SimulatedProblem(SymbolicProblem):
             each.trajectory.keeps_all and each.keeps_operator
             for each in simulation.needed_by(self.sweeps.cost.sums)
         )
-        self.has_controlled_operator = any(
-            variable.is_distributed and variable.is_among(stage.operator_dependencies)
-            for stage in active
-            for variable in variables
-            if variable not in (*stage.layout.variables, *stage.overwritten)
-        )
+        self.has_controlled_operator = any(_is_in_operator(v, s) for s in active for v in variables)
 
     @property
     def across(self) -> MPI.Comm:
@@ -182,3 +177,17 @@ class SimulatedProblem(SymbolicProblem):
         if count > 1 or not isinstance(stage, SteadyStage) or scenarios_in(self.cost):
             return None
         return SteadyLagrangian(stage, self.sweeps)
+
+
+def _is_in_operator(variable: Variable, stage: Stage) -> bool:
+    """Whether it is a field in K other than the state; of several states, one may be a filter's."""
+    own = (
+        stage.overwritten
+        if len(stage.layout.variables) > 1
+        else [*stage.layout.variables, *stage.overwritten]
+    )
+    return (
+        variable.is_distributed
+        and variable not in own
+        and variable.is_among(stage.operator_dependencies)
+    )

@@ -5,11 +5,12 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from cases import minimize
 from dolfinx import fem, mesh
 from scipy.optimize import brentq
 from scipy.sparse.linalg import spsolve
 
-from fe_opt.problems import mbb_filtered, mean_variance_control, multi_load_bracket
+from fe_opt.problems import mbb_filtered, mbb_topology, mean_variance_control, multi_load_bracket
 
 
 def bracket_by_optimality_criteria():
@@ -62,11 +63,14 @@ def test_the_bracket_is_factorised_once_for_each_design():
         assert reduced.counts["linear_solves"] <= 17 * design
 
 
-def test_auto_takes_mma_for_a_topology():
-    problem = mbb_filtered.build()
-    problem.options["max_iterations"] = 1
+@pytest.mark.parametrize(
+    "build", [mbb_filtered.build, lambda: mbb_topology.build(filter_radius=0.2)]
+)
+def test_auto_takes_mma_for_a_topology(build):
+    problem = build()
     with pytest.warns(UserWarning, match="stopped short"):
-        assert problem.solve(progress=False).result.method == "mma"
+        result = minimize(problem.subject, constraints=problem.constraints, max_iterations=1)
+    assert result.method == "mma"
 
 
 @pytest.mark.parametrize(
