@@ -17,8 +17,9 @@ from fe_opt.files.tables.read import read_table
 from fe_opt.functionals.functional import Functional
 from fe_opt.functionals.in_time import at_time, time_integral
 from fe_opt.functionals.observations import point_misfit, point_value
+from fe_opt.functionals.rank_groups import split_ranks
 from fe_opt.functionals.reaction import reaction
-from fe_opt.functionals.scenarios import Scenarios, split_ranks
+from fe_opt.functionals.scenarios import Scenarios
 from fe_opt.functionals.state_bounds import StateBounds
 from fe_opt.optimize.minimize import minimize
 from fe_opt.optimize.result import Result

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,8 +25,9 @@ from fe_opt.functionals.functional import (
     expression_of,
     placeholders,
 )
+from fe_opt.functionals.rank_groups import checked_groups, require_same_in_groups
 from fe_opt.interrupts import interruptible
-from fe_opt.parallel import Array, anywhere, fail_together, local_dot
+from fe_opt.parallel import Array, anywhere, fail_together
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.numeric import Program, constant_entry
 from fe_opt.symbolic.plain_numbers import as_floats
@@ -110,7 +110,7 @@ class Scenarios:
     ) -> None:
         listed = _listed(data)
         comm, count = next(iter(listed)).comm, len(next(iter(listed.values())))
-        across = _checked_groups(comm, across)
+        across = checked_groups(comm, across)
         self._scenarios = []
         with fail_together(across):
             self._weights = _checked_weights(comm, weights, count)
@@ -157,54 +157,6 @@ class Scenarios:
         return [Functional(ScenarioPlaceholder(e, s) if inputs(e) else e) for e, s in pairs]
 
 
-def split_ranks(groups: int) -> tuple[MPI.Intracomm, MPI.Intracomm]:
-    """Divide the job into groups of equal size, each of which solves some of the scenarios.
-
-    Every group runs the same script, on its own copy of the mesh. Collective over the job.
-
-    Returns:
-        `within`, on which to build the mesh; and `across`, for `Scenarios`.
-
-    Raises:
-        ProblemError: The number of ranks is no multiple of `groups`.
-    """
-    world = MPI.COMM_WORLD
-    with fail_together(world):
-        if not isinstance(groups, numbers.Integral) or groups < 1 or world.size % groups:
-            raise ProblemError(
-                f"{world.size} ranks cannot be split into {groups!r} groups of equal size. "
-                "Choose a number of groups that divides the number of ranks."
-            )
-    if len(set(world.allgather(int(groups)))) > 1:
-        raise ProblemError("The number of groups differs between ranks.")
-    group, place = divmod(world.rank, world.size // groups)
-    return world.Split(group, place), world.Split(place, group)
-
-
-def require_same_in_groups(
-    within: MPI.Comm, across: MPI.Comm, arrays: Sequence[Array], name: str
-) -> None:
-    """Refuse arrays that differ by more than round-off. Collective over all groups."""
-    if across.size == 1:
-        return
-    # The entries of a short array may have units of their own. For others, two sums stand.
-    parts = [part for a in arrays for part in (a.reshape(-1, 1) if a.size <= 24 else [a])]
-    own = np.zeros((len(parts), 2))
-    for row, part in zip(own, parts, strict=True):
-        row[:] = (
-            np.abs(part).sum(),
-            local_dot(part, 1 + np.arange(part.size, dtype=float) * 0.618 % 1),
-        )
-    first = across.bcast(own)
-    with fail_together(across), np.errstate(invalid="ignore"):
-        differs = own.shape != first.shape or (np.abs(own - first) > 1e-9 * first[:, :1]).any()
-        if anywhere(within, differs):
-            raise ProblemError(
-                f"The {name} differ between the groups of ranks. Every group has to state the "
-                "same problem; for random values, use the same seed on all."
-            )
-
-
 def _weighted(weights: Array, values: list[Functional]) -> Functional:
     terms = [weight * value for weight, value in zip(weights.tolist(), values, strict=True)]
     return sum(terms, Functional(0))
@@ -231,21 +183,6 @@ def _listed(data: Any) -> dict[Variable, list[Any]]:
             f"All data need the same number of values, on every rank; here they have {counts}."
         )
     return listed
-
-
-def _checked_groups(comm: MPI.Comm, across: object) -> MPI.Comm:
-    if across is None:
-        return MPI.COMM_SELF
-    is_apart = (
-        isinstance(across, MPI.Intracomm)
-        and MPI.Group.Intersection(comm.group, across.group).size == 1
-    )
-    if anywhere(comm, not is_apart) or not isinstance(across, MPI.Comm):
-        raise ProblemError(
-            "`across` is the second communicator of split_ranks, and the mesh must be built on "
-            "the first."
-        )
-    return across
 
 
 def _checked_weights(comm: MPI.Comm, weights: Any, count: int) -> Array:

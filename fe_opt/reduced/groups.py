@@ -10,7 +10,8 @@ import numpy as np
 from fe_opt.assembly.tracking import TrackedArray
 from fe_opt.controls.variables import ControlVariables
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.scenarios import Scenario, require_same_in_groups
+from fe_opt.functionals.rank_groups import require_same_in_groups
+from fe_opt.functionals.scenarios import Scenario
 from fe_opt.parallel import Array
 
 
