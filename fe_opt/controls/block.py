@@ -68,13 +68,12 @@ class ControlBlock:
 
 
 class ActingControls:
-    """The controls as one stage sees them, step by step. It writes through that stage's cache."""
+    """The controls as one stage sees them, step by step."""
 
     def __init__(
         self, blocks: Sequence[ControlBlock], stage: Stage | None, cache: DependencyCache
     ) -> None:
         self._blocks, self._cache = [block for block in blocks if block.acts_in(stage)], cache
-        self.in_forms = [block.variable.in_forms for block in self._blocks]
         self.stepwise = [
             b.variable for b in self._blocks if isinstance(b.variable, StepwiseVariable)
         ]
