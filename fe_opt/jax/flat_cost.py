@@ -70,8 +70,8 @@ class FlatCost:
 
     def _refuse_unit_directions(self, directions: Array) -> None:
         """With those, `jacfwd` would move an entry of a Function on each rank at once."""
-        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
-        for variable, part in zip(self.variables, np.split(directions, ends[:-1], 1), strict=True):
+        parts = _split(directions, [int(np.prod(shape)) for shape in self.shapes])
+        for variable, part in zip(self.variables, parts, strict=True):
             moved = part != 0
             is_basis = moved.any() and moved.sum(axis=1).max() == 1 == moved.sum(axis=0).max()
             if variable.is_distributed and self.comm.allreduce(int(is_basis)) > 1:
@@ -115,4 +115,4 @@ def result_shape(task: Task, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _split(vector: Array, sizes: Sequence[int]) -> list[Array]:
-    return np.split(vector, np.cumsum(sizes)[:-1])
+    return np.split(vector, np.cumsum(sizes)[:-1], axis=-1)
