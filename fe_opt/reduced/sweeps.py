@@ -106,7 +106,7 @@ class Sweeps:
                 changes = total(across, total(self._controls.comm, changes))
                 curvature = outer.hessian_action(totals, changes)
             with fail_together(across):
-                result = self._second_adjoint_sweep(tangent, gradient, curvature)
+                result = self._second_adjoint_sweep(tangent, terms, batches, gradient, curvature)
                 self._checked(result, "Hessian")
         self._counts["hessian_actions"] += 1
         return total(across, result)
@@ -166,9 +166,14 @@ class Sweeps:
         note(None, 0)
 
     def _second_adjoint_sweep(
-        self, tangent: TangentSweep, gradient: Array, curvature: Array
+        self,
+        tangent: TangentSweep,
+        terms: dict[Solution | None, list[Term]],
+        batches: list[list[Solution]],
+        gradient: Array,
+        curvature: Array,
     ) -> Array:
-        (terms, batches), workspace = self._plan(), self._workspace
+        workspace = self._workspace
         first, second = (AdjointSweep(workspace, self._stages) for _ in range(2))
 
         def sources(solution: Solution | None, level: int) -> Iterator[Source]:
