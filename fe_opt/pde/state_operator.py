@@ -15,11 +15,11 @@ from petsc4py import PETSc
 
 from fe_opt import shortcuts
 from fe_opt.assembly.assembled import AssembledVector
+from fe_opt.assembly.block_matrix import Block, BlockMatrix
 from fe_opt.assembly.differentiable import BlockVector, accumulate
-from fe_opt.assembly.sparse import Concatenation, at_columns, empty_matrix, entries_of
-from fe_opt.assembly.tracking import merged
+from fe_opt.assembly.tracking import Versions, merged
 from fe_opt.assembly.variables import Layout
-from fe_opt.parallel import Array, Flags, Indices, Operator
+from fe_opt.parallel import Array, Flags, Operator
 from fe_opt.pde.residual import Residual
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.symbolic.derivatives import is_zero, substitute
@@ -39,6 +39,7 @@ class AssembledOperator:
             if (block := form.jacobian(state))
         ]
         self.dependencies = merged(*(block.dependencies for *_, block in self._blocks))
+        self._matrices: list[tuple[PETSc.Mat, list[Versions], BlockMatrix]] = []
 
     def compile(self) -> None:
         """Compile now, rather than at first use."""
@@ -63,53 +64,23 @@ class AssembledOperator:
 
     def constrained(self, diagonal: Array, recycled: PETSc.Mat | None) -> PETSc.Mat:
         """The solvers' matrix. It is `recycled` if that fits, so that its analysis is reused."""
-        parts = [
-            (i, j, factor, self._ties.ptap(i, j, part.mat))
+        blocks = [
+            Block(i, j, factor, self._ties.ptap(i, j, part.mat))
             for i, j, block in self._blocks
             for factor, part in block.parts()
         ]
-        values = [part.getValuesCSR()[2] for *_, part in parts]
-        for entries, (*_, factor, _) in zip(values, parts, strict=True):
-            entries *= factor
         # Only blocks that couple two meshes can change their pattern, as the meshes move.
         pattern = [block.geometry for *_, block in self._blocks]
-        if recycled is not None and recycled.getAttr("pattern") == pattern:
-            recycled.setValuesCOO(np.concatenate([*values, diagonal]))
-            return recycled
-        layout = self._layout
-        is_scalar = len(layout.spaces) == 1 and not layout.spaces[0].value_shape
+        known = [(p, matrix) for mat, p, matrix in self._matrices if mat is recycled]
+        if known and known[0][0] == pattern:
+            return known[0][1].fill(blocks, diagonal)
         # A linear operator seldom changes, and solvers profit from the gaps in its pattern.
-        prune = self._is_linear and recycled is None and is_scalar and shortcuts.allowed()
-        numbering = Concatenation(layout.comm, [rows.stop - rows.start for rows in layout.slices])
-        own = np.arange(numbering.first, numbering.first + layout.size, dtype=PETSc.IntType)
-        rows: list[Indices] = []
-        columns: list[Indices] = []
-        for index, (i, j, _, part) in enumerate(parts):
-            local_rows, block_columns, entries = entries_of(part)
-            local_rows += layout.slices[i].start
-            free = at_columns(part, self._free[layout.slices[j]], block_columns)
-            kept = self._free[local_rows] & free
-            rows.append(np.where(kept, own[local_rows], -1))
-            columns.append(numbering.renumber(j, block_columns))
-            if prune:
-                kept &= ~_is_round_off(part, local_rows, block_columns, entries)
-                rows[-1], columns[-1] = rows[-1][kept], columns[-1][kept]
-                values[index] = values[index][kept]
-        block_size = layout.spaces[0].dofmap.index_map_bs if len(layout.spaces) == 1 else 1
-        all_rows, all_columns = np.concatenate([*rows, own]), np.concatenate([*columns, own])
-        mat = empty_matrix(
-            layout.comm, (layout.size, layout.size), all_rows, all_columns, block_size
-        )
-        mat.setAttr("pattern", None if prune else pattern)
-        mat.setValuesCOO(np.concatenate([*values, diagonal]))
+        may_prune = self._is_linear and recycled is None and shortcuts.allowed()
+        matrix = BlockMatrix(self._layout, self._free, blocks, may_prune)
+        mat = matrix.fill(blocks, diagonal)
+        self._matrices = [each for each in self._matrices if each[0] is not recycled]
+        self._matrices += [] if matrix.is_pruned else [(mat, pattern, matrix)]
         return mat
-
-
-def _is_round_off(mat: PETSc.Mat, rows: Indices, columns: Indices, entries: Array) -> Flags:
-    """Which entries are lost beside the diagonal of both their row and their column."""
-    limits = 1e-15 * np.abs(mat.getDiagonal().array_r)
-    sizes = np.abs(entries)
-    return (sizes <= limits[rows]) & (sizes <= at_columns(mat, limits, columns))
 
 
 class MatrixFreeOperator:
