@@ -115,21 +115,24 @@ def entries_of(mat: PETSc.Mat, factor: float = 1.0) -> tuple[Indices, Indices, A
     )
 
 
-def at_columns[T: np.generic](mat: PETSc.Mat, array: NDArray[T], columns: Indices) -> NDArray[T]:
-    """An array that is distributed like a matrix's columns, at any global `columns`."""
-    if mat.comm.size == 1:
-        return array.take(columns, mode="clip")  # which skips a pass to check them
-    first, last = mat.getOwnershipRangeColumn()
-    is_own = (columns >= first) & (columns < last)
-    result = np.zeros(len(columns), dtype=array.dtype)
-    result[is_own] = array[columns[is_own] - first]
-    source = mat.createVecRight()
-    source.array_w[:] = array
-    wanted = PETSc.IS().createGeneral(columns[~is_own], PETSc.COMM_SELF)
-    target = PETSc.Vec().createSeq(wanted.getSize())
+def at_indices[T: np.generic](comm: MPI.Comm, array: NDArray[T], indices: Indices) -> NDArray[T]:
+    """A distributed array at any global `indices`. Collective."""
+    if comm.size == 1:
+        return array.take(indices, mode="clip")  # which skips a pass to check them
+    source = PETSc.Vec().createWithArray(array.astype(float), comm=comm)
+    first, last = source.getOwnershipRange()
+    others = np.flatnonzero((indices < first) | (indices >= last))
+    result = np.append(array, np.zeros(1, array.dtype)).take(indices - first, mode="clip")
+    wanted = PETSc.IS().createGeneral(indices[others].astype(PETSc.IntType), PETSc.COMM_SELF)
+    target = PETSc.Vec().createSeq(len(others))
     PETSc.Scatter().create(source, wanted, target, None).scatter(source, target)
-    result[~is_own] = target.array_r
+    result[others] = target.array_r
     return result
+
+
+def at_columns[T: np.generic](mat: PETSc.Mat, array: NDArray[T], columns: Indices) -> NDArray[T]:
+    """The same, for an array that is distributed like a matrix's columns."""
+    return at_indices(mat.comm.tompi4py(), array, columns)
 
 
 class Concatenation:

@@ -65,7 +65,7 @@ class InnerProduct:
         self._is_diagonal = self.matrix.mat.getInfo()["nz_used"] == self.matrix.mat.getSize()[0]
         is_continuous = variable.space.ufl_element().sobolev_space.name == "H1"
         dimension = variable.space.ufl_domain().topological_dimension
-        self._config = SolverConfig(dimension, single_lagrange_field=is_continuous, solves=100)
+        self._config = SolverConfig(dimension, suits_multigrid=is_continuous, solves=100)
         self._latest: tuple[Flags, Operator] | None = None
 
     def solve(self, dual: Array, tolerance: float) -> Array:

@@ -25,6 +25,7 @@ class SolverOptions:
     jacobian: str = "assembled"
     counts: Counter[str] = field(default_factory=Counter)
     solves: int = 50  # with one operator, if the problem is linear
+    is_time_step: bool = False
     is_private: bool = False  # whether global options, meant for the user's PDE, are ignored
 
     @property

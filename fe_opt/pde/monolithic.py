@@ -1,6 +1,5 @@
 """Solving for all states of an equation together."""
 
-import functools
 import warnings
 from dataclasses import replace
 
@@ -17,11 +16,13 @@ from fe_opt.pde.newton_step import Linearisation
 from fe_opt.pde.nullspace import Border, BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator, MatrixFreeOperator
-from fe_opt.solvers import memory, preconditioner_data
+from fe_opt.solvers import memory
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.solvers.fallback import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
 from fe_opt.solvers.options import user_options
+from fe_opt.solvers.structured.parts import parts_of
+from fe_opt.solvers.structured.setup import suit_multigrid
 
 _JACOBIANS = ("assembled", "matrix-free", "finite-difference")
 
@@ -40,13 +41,16 @@ class MonolithicSolver(EquationSolver):
 
         kind = MatrixFreeOperator if options.jacobian == "matrix-free" else AssembledOperator
         self._operator = operator = kind(residual)
+        parts = parts_of(self._layout, [each is not None for each in self._ties.blocks])
         self._config = config = SolverConfig(
             dimension=max(space.mesh.topology.dim for space in self._layout.spaces),
-            single_lagrange_field=preconditioner_data.is_single_lagrange_field(self._layout),
+            parts=parts,
+            suits_multigrid=suit_multigrid(parts),
+            is_time_step=options.is_time_step,
             solves=options.solves if residual.is_linear else 1,
             options=given,
             adjoint_options=user_options(options.adjoint_petsc_options, families[1:], "adjoint_"),
-            describe=functools.partial(preconditioner_data.describe, self._layout),
+            unconstrained=operator.apply,
             counts=options.counts,
             fields=self._layout.fields,
             free=residual.free,

@@ -1,23 +1,31 @@
 """Which linear solvers to try for a matrix, in order."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from petsc4py import PETSc
 
+from fe_opt import shortcuts
 from fe_opt.errors import ProblemError
 from fe_opt.solvers.options import Options
+from fe_opt.solvers.structured.multigrid import SMOOTHER
 
 _MUMPS: dict[str, Any] = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 2000, "ksp_gmres_restart": 100}
-# The threshold keeps entries that are zero but for round-off out of the aggregates.
-_MULTIGRID = {
-    "ksp_type": "cg",
-    "pc_type": "gamg",
-    "ksp_max_it": 300,
-    "ksp_rtol": 1e-10,
-    "pc_gamg_threshold": 1e-6,
+_ITERATIVE = {"ksp_max_it": 300, "ksp_rtol": 1e-10, "ksp_gmres_restart": 60}
+# Where convection dominates, polynomials no longer smooth.
+_ROBUST_SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
 }
+# In a short time step the mass matrix dominates. If it does not, this gives up at once.
+_INCOMPLETE = {"pc_type": "bjacobi", "ksp_max_it": 40, "ksp_rtol": 1e-12}
+#: By dimension, the number of unknowns above which multigrid is tried before a factorisation.
+MULTIGRID_ABOVE = {2: 500_000, 3: 20_000}
+#: Likewise for incomplete factors, in a time step whose matrix is used once.
+INCOMPLETE_ABOVE = 3000
 _FACTORISATIONS = ("lu", "cholesky")
 # Packages whose LU pivots, with the names under which PETSc is built with them.
 _PACKAGES = {
@@ -59,9 +67,16 @@ class MatrixTraits:
     dimension: int
     symmetric: bool
     positive_diagonal: bool
-    single_lagrange_field: bool
+    multigrid_parts: int  # how many parts the unknowns have, or 0 if multigrid cannot serve them
+    is_time_step: bool
+    has_approximation: bool
     solves: int  # how many are expected of one factorisation
     matrix_free: bool
+
+
+def leaves_choice(given: Options) -> bool:
+    """Whether a user's options leave the kind of solver to us."""
+    return not any(name.startswith(("pc_", "mat_")) or name == "ksp_type" for name in given)
 
 
 def candidates(traits: MatrixTraits, given: Options) -> list[dict[str, Any]]:
@@ -83,8 +98,9 @@ def candidates(traits: MatrixTraits, given: Options) -> list[dict[str, Any]]:
         # Pivoting can need far more memory than the analysis predicts.
         margins = (50, 500) if package in (None, "mumps") else (50,)
         choices = [direct | {"mat_mumps_icntl_14": margin} | dict(given) for margin in margins]
-    if not any(name.startswith(("pc_", "mat_")) or name == "ksp_type" for name in given):
-        choices = [choice | dict(given) for choice in _shortcuts(traits)] + choices
+    if leaves_choice(given):
+        faster = [*map(_krylov, _iterative(traits)), *_own_cholesky(traits)]
+        choices = [choice | dict(given) for choice in faster] + choices
     return list(map(_krylov, choices)) if given.get("ksp_type", "preonly") != "preonly" else choices
 
 
@@ -140,13 +156,26 @@ def is_absolute(options: Options) -> bool:
     return any(name.endswith(_ABSOLUTE) for name in options)
 
 
-def _shortcuts(traits: MatrixTraits) -> list[dict[str, Any]]:
-    """Solvers that beat MUMPS where they work."""
+def _iterative(traits: MatrixTraits) -> list[dict[str, Any]]:
+    """Those that beat a factorisation where they work."""
+    choices: list[dict[str, Any]] = []
+    is_fleeting = traits.is_time_step and traits.solves == 1 and shortcuts.allowed()
+    if is_fleeting and traits.positive_diagonal and traits.size > INCOMPLETE_ABOVE:
+        choices += [_INCOMPLETE] * (traits.dimension > 1)
+    if traits.multigrid_parts and traits.size > MULTIGRID_ABOVE.get(traits.dimension, math.inf):
+        is_single = traits.multigrid_parts == 1
+        is_definite = is_single and traits.symmetric and traits.positive_diagonal
+        cycle = _ITERATIVE | {
+            "ksp_type": "cg" if is_definite else "gmres",
+            "pc_type": "mg" if is_single else "fieldsplit",
+            "ksp_max_it": 300 if is_single else 600,
+        }
+        choices += [cycle | SMOOTHER] + [cycle | _ROBUST_SMOOTHER] * (not traits.symmetric)
+    return choices
+
+
+def _own_cholesky(traits: MatrixTraits) -> list[dict[str, Any]]:
     if not traits.positive_diagonal:
-        return []
-    if traits.dimension == 3 and traits.size > 50_000:
-        if traits.symmetric and traits.single_lagrange_field:
-            return [_krylov(_MULTIGRID)]
         return []
     # PETSc's own factors are applied three or four times faster. In 2D they pay after some 50
     # solves, as long as they fit in memory; in 3D their cost grows steeply.

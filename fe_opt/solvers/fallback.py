@@ -1,8 +1,9 @@
 """Trying candidate solvers on a matrix until one proves itself."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,17 +13,21 @@ from fe_opt.assembly.scales import FieldPartition, ratio
 from fe_opt.assembly.sparse import apply_to_array, apply_to_rows
 from fe_opt.errors import ConvergenceError, OutOfMemoryError
 from fe_opt.interrupts import check_signals
-from fe_opt.parallel import Array, Flags, largest, norm, total
-from fe_opt.solvers import iterative_refinement, memory
+from fe_opt.parallel import Array, Flags, Operator, largest, norm, total
+from fe_opt.solvers import accuracy, iterative_refinement, memory
 from fe_opt.solvers.choice import (
     MatrixTraits,
     candidates,
     is_absolute,
     is_factorisation,
+    leaves_choice,
     package_of,
 )
+from fe_opt.solvers.guess import Guesses
 from fe_opt.solvers.options import Options, PrefixedOptions, message_of, reason_name
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
+from fe_opt.solvers.structured import setup
+from fe_opt.solvers.structured.parts import Part
 
 _SINGULAR = (
     "the matrix is singular. Usually a Dirichlet condition is missing, a constant or a pressure "
@@ -36,12 +41,13 @@ class SolverConfig:
     """All that a solver needs to know besides the matrix."""
 
     dimension: int
-    single_lagrange_field: bool = False
+    parts: Sequence[Part] = ()  # of the unknowns, if they are known
+    suits_multigrid: bool = False
+    is_time_step: bool = False
     solves: int = 1
     options: Options = field(default_factory=dict)
     adjoint_options: Options = field(default_factory=dict)
-    # Tells a configured KSP about fields and rigid motions.
-    describe: Callable[[PETSc.KSP, ScaledMatrix], None] = lambda ksp, matrix: None
+    unconstrained: Operator | None = None  # The product with the matrix, without conditions.
     counts: Counter[str] = field(default_factory=Counter)
     # Given these, the solver scales the matrix in place. Otherwise it leaves it as it is.
     fields: FieldPartition | None = None
@@ -60,11 +66,12 @@ class FallbackSolver:
     def __init__(self, config: SolverConfig, options: Options) -> None:
         self._config, self._given = config, options
         self._is_absolute = is_absolute(options)
-        self._candidates: list[dict[str, object]] = []
+        self._candidates: list[dict[str, Any]] = []
         self._index = 0
         self._ksp: PETSc.KSP | None = None
         self._is_proven = self._refines = False
         self._goal = _ACCURATE
+        self._guesses = Guesses(transposed=False), Guesses(transposed=True)
 
     @property
     def is_direct(self) -> bool:
@@ -72,9 +79,19 @@ class FallbackSolver:
         return options["ksp_type"] == "preonly" and is_factorisation(options)
 
     @property
+    def is_relaxable(self) -> bool:
+        """Whether it iterates, to a tolerance of our own."""
+        return self._is_own_iteration and not {"ksp_rtol", "ksp_atol"} & set(self._given)
+
+    @property
+    def _is_own_iteration(self) -> bool:
+        return leaves_choice(self._given) and not (self.is_direct or self._matrix.is_matrix_free)
+
+    @property
     def solves_transposed(self) -> bool:
         """PETSc's SuperLU_DIST, for one, returns a wrong solution and no error."""
-        return self.is_direct and package_of(self._candidates[self._index]) in ("mumps", "petsc")
+        package = package_of(self._candidates[self._index])
+        return self._is_own_iteration or (self.is_direct and package in ("mumps", "petsc"))
 
     def update(self, matrix: ScaledMatrix, traits: MatrixTraits) -> None:
         fitting = candidates(traits, self._given)
@@ -206,8 +223,22 @@ class FallbackSolver:
 
     def _accurate(self, b: Array, transposed: bool) -> Array:
         """A solution that meets each equation, also those that are small beside the others."""
+        if not self.is_relaxable:
+            return self._met(b, self.run_ksp(b, transposed), transposed)
         assert self._ksp is not None
-        x = self.run_ksp(b, transposed)
+        guesses, matrix = self._guesses[transposed], self._matrix
+        rtol = max(accuracy.tolerance(), self._candidates[self._index]["ksp_rtol"])
+        if shortcuts.allowed() and (x := guesses.multiple(matrix, b, rtol)) is not None:
+            return x
+        # An exact result must not depend on what was solved before.
+        guess = guesses.best(matrix, b) if accuracy.tolerance() else None
+        self._ksp.setTolerances(rtol=rtol)
+        x = self._met(b, self.run_ksp(b, transposed, guess), transposed)
+        guesses.add(matrix, b, x, rtol)
+        return x
+
+    def _met(self, b: Array, x: Array, transposed: bool) -> Array:
+        assert self._ksp is not None
         if self.is_direct:
             is_checked = self._is_fresh or self._refines or self._is_uneven(x, transposed)
             goal, allowed = self._goal, _ACCURATE
@@ -245,19 +276,28 @@ class FallbackSolver:
         )
 
     def _create(self) -> None:
-        self._options = PrefixedOptions(self._candidates[self._index])
+        config, matrix, chosen = self._config, self._matrix, self._candidates[self._index]
+        self._options = PrefixedOptions(chosen)
         ksp = PETSc.KSP().create(self._comm)
-        ksp.setOperators(self._matrix.mat)
+        ksp.setOperators(matrix.mat, matrix.approximation)
         self._options.configure(ksp)
-        self._config.describe(ksp, self._matrix)
-        self._x, self._b = self._matrix.mat.createVecs()
+        self._set_up: setup.SetUp = lambda _: None
+        if self._is_own_iteration:
+            ksp.addConvergenceTest(_give_up_early, prepend=False)
+            known = config.parts, matrix, self._options, chosen, config.unconstrained
+            self._set_up = self._call(lambda: setup.install(ksp.getPC(), *known))
+        else:
+            setup.describe(ksp.getPC(), config.parts, matrix)
+        self._x, self._b = matrix.mat.createVecs()
         self._ksp = ksp
 
     def factorise(self) -> None:
         """Set the KSP up, as `solve` does when it has to."""
         assert self._ksp is not None
         self._config.counts["factorizations"] += 1
-        self._ksp.setOperators(self._matrix.mat)  # Or PETSc would put it off until the solve.
+        matrix = self._matrix
+        self._ksp.setOperators(matrix.mat, matrix.approximation)  # Or PETSc would put it off.
+        self._call(lambda: self._set_up(matrix))
         self._call(self._ksp.setUp)
 
     def _call[T](self, action: Callable[[], T]) -> T:
@@ -269,11 +309,14 @@ class FallbackSolver:
         finally:
             self._matrix.raise_failure()
 
-    def run_ksp(self, b: Array, transposed: bool) -> Array:
+    def run_ksp(self, b: Array, transposed: bool, guess: Array | None = None) -> Array:
         """One solve, with none of the checks of `solve`."""
         ksp, counts, matrix = self._ksp, self._config.counts, self._matrix
         assert ksp is not None
         inward, outward = (matrix.right, matrix.left) if transposed else (matrix.left, matrix.right)
+        if self.is_relaxable:
+            ksp.setInitialGuessNonzero(guess is not None)
+            self._x.array_w[:] = 0.0 if guess is None else guess / outward
         if b.ndim == 1:
             solve = ksp.solveTranspose if transposed else ksp.solve
             x = self._call(lambda: apply_to_array(solve, inward * b, self._b, self._x))
@@ -293,3 +336,11 @@ class FallbackSolver:
                 "suit this matrix, or the matrix is singular. Try the default solver"
             )
         return outward * x
+
+
+def _give_up_early(ksp: PETSc.KSP, iteration: int, size: float) -> int:
+    """Another candidate follows, so stop if a quarter of the iterations have gained little."""
+    if iteration == 0:
+        ksp.setAttr("first", size)
+    is_slow = 4 * iteration >= ksp.getTolerances()[3] and size > 1e-2 * ksp.getAttr("first")
+    return int(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT) if is_slow else 0

@@ -20,8 +20,10 @@ class LinearSolver:
     `ConvergenceError` when every candidate solver has failed.
     """
 
-    def __init__(self, mat: PETSc.Mat, config: SolverConfig) -> None:
-        self._mat, self._config = mat, config
+    def __init__(
+        self, mat: PETSc.Mat, config: SolverConfig, approximation: PETSc.Mat | None = None
+    ) -> None:
+        self._mat, self._config, self._approximation = mat, config, approximation
         self._comm = mat.comm.tompi4py()
         self._forward = FallbackSolver(config, config.options)
         self._adjoint: FallbackSolver | None = None
@@ -39,6 +41,7 @@ class LinearSolver:
             np.ones(size, dtype=bool) if config.free is None else config.free,
             may_scale=config.fields is not None
             and not is_absolute({**config.options, **config.adjoint_options}),
+            approximation=self._approximation,
         )
         self._traits = MatrixTraits(
             size=self._mat.getSize()[0],
@@ -46,12 +49,19 @@ class LinearSolver:
             dimension=config.dimension,
             symmetric=matrix.is_symmetric,
             positive_diagonal=matrix.has_positive_diagonal,
-            single_lagrange_field=config.single_lagrange_field,
+            multigrid_parts=(len(config.parts) or 1) * config.suits_multigrid,
+            is_time_step=config.is_time_step,
+            has_approximation=self._approximation is not None,
             solves=self._solves,
             matrix_free=matrix.is_matrix_free,
         )
         self._forward.update(matrix, self._traits)
         self._adjoint_is_current = False
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether less accuracy would save work."""
+        return self._forward.is_relaxable
 
     def solve(self, b: Array) -> Array:
         """A⁻¹·b."""
@@ -70,7 +80,7 @@ class LinearSolver:
         return self._adjoint.solve(b)
 
     def _update_adjoint(self) -> None:
-        """Few preconditioners can be applied transposed, so the adjoint gets its own."""
+        """Few of PETSc's preconditioners can be transposed, so the adjoint gets its own."""
         options = dict(self._config.options)
         if "pc_type" in self._config.adjoint_options:
             options = {name: value for name, value in options.items() if name in _TOLERANCES}

@@ -54,7 +54,8 @@ class PrefixedOptions:
         for name, value in options.items():
             database[name] = value
         # At exit too, or PETSc would list the defaults that no solver needed.
-        weakref.finalize(self, _remove, self.prefix, list(options))
+        self._names = list(options)
+        weakref.finalize(self, _remove, self.prefix, self._names)
 
     def configure(self, target: PETSc.Object) -> None:
         """Let a PETSc object read the options."""
@@ -63,6 +64,15 @@ class PrefixedOptions:
             target.setFromOptions()
         except PETSc.Error as error:
             raise ProblemError(f"PETSc rejects an option: {message_of(error)}") from error
+
+    def configure_within(self, inner: PETSc.Object, defaults: Options) -> None:
+        """Let an object that is nested in the configured one read these, or else the options."""
+        database, within = PETSc.Options(self.prefix), inner.getOptionsPrefix()[len(self.prefix) :]
+        for name, value in defaults.items():
+            if not database.hasName(within + name):
+                database[within + name] = value
+                self._names.append(within + name)
+        inner.setFromOptions()
 
     def warn_of_unused(self, names: Iterable[str]) -> None:
         """Warn of those of `names` that nothing has read, as they are probably misspelt."""

@@ -20,15 +20,26 @@ class ScaledMatrix:
         fields: The field of each row and column.
         free: Other rows and columns are those of the identity, and stay so.
         may_scale: If not, the matrix is only measured.
+        approximation: What to build preconditioners from, in place of `mat`. It is scaled alike.
+
+    Attributes:
+        row_factors: `left`, as it would be if all rows were free.
     """
 
     def __init__(
-        self, mat: PETSc.Mat, fields: FieldPartition, free: Flags, may_scale: bool
+        self,
+        mat: PETSc.Mat,
+        fields: FieldPartition,
+        free: Flags,
+        may_scale: bool,
+        approximation: PETSc.Mat | None = None,
     ) -> None:
+        self.approximation = approximation or mat
         self.mat, self._sparse = mat, SparseMatrix(mat)
         self.is_matrix_free = mat.getType() == PETSc.Mat.Type.PYTHON
         self.left: Array | float = 1.0
         self.right: Array | float = 1.0
+        self.row_factors: Array | float = 1.0
         diagonal = mat.getDiagonal().array_r.copy()
         self.has_positive_diagonal = not anywhere(fields.comm, (diagonal <= 0).any())
         if not np.isfinite(fields.largest(self.apply(np.ones(len(free))))).all():
@@ -45,8 +56,10 @@ class ScaledMatrix:
             self._exponents = self.scaling.powers_of_two(self.is_symmetric)
             left, right = (np.ldexp(1.0, each) for each in self._exponents)
             self.right = fields.spread(right) if fields.count > 1 else float(right[0])
-            self.left = np.where(free, fields.spread(left), 1 / self.right)
-            scale(mat, self.left, self.right)
+            self.row_factors = fields.spread(left) if fields.count > 1 else float(left[0])
+            self.left = np.where(free, self.row_factors, 1 / self.right)
+            for each in filter(None, (mat, approximation)):
+                scale(each, self.left, self.right)
 
     def _looks_symmetric(self, diagonal: Array) -> bool:
         """A test on the numbers also finds symmetry that the form hides, or holds only for now."""
@@ -93,5 +106,9 @@ class ScaledMatrix:
             mat = self.mat.getPythonContext().transposed()
         else:
             mat = self.mat.transpose(PETSc.Mat())
-        scale(mat, 1 / self.right, 1 / self.left)
-        return ScaledMatrix(mat, self.scaling.fields, self.scaling.free, self._is_scaled)
+        other = (
+            None if self.approximation is self.mat else self.approximation.transpose(PETSc.Mat())
+        )
+        for each in filter(None, (mat, other)):
+            scale(each, 1 / self.right, 1 / self.left)
+        return ScaledMatrix(mat, self.scaling.fields, self.scaling.free, self._is_scaled, other)

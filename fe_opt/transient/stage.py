@@ -161,7 +161,8 @@ class TransientStage(VariationalStage):
         residual = self._residual_of(forms, constraints)
         # A linear operator may take turns between two values within a step.
         kept = 2 if self.timeline.substeps > 1 and residual.is_linear else 1
-        return solver_for(residual, replace(self.options, solves=10 * self.levels), kept)
+        options = replace(self.options, solves=10 * self.levels, is_time_step=True)
+        return solver_for(residual, options, kept)
 
     def _with_named_rates(self, forms: Sequence[ufl.Form]) -> tuple[list[ufl.Form], Rates]:
         named, rates = name_rates(forms, self.states.spaces[0].ufl_domain())

@@ -1,0 +1,1 @@
+"""Preconditioners that know what the dofs mean: multigrid, and blocks of fields."""
