@@ -15,14 +15,15 @@ def require_room(cells: float, ranks: int = 1) -> None:
     """Raise if so many cells exceed 32-bit indices, or the memory of `ranks` machines like this."""
     if cells >= _MOST_CELLS:
         raise ProblemError(f"A mesh of {cells:.3g} cells is more than 32-bit indices allow.")
-    if cells * _BYTES_A_CELL > ranks * (memory := _memory()):
+    if cells * _BYTES_A_CELL > ranks * (memory := machine_memory()):
         raise ProblemError(
             f"A mesh of {cells:.3g} cells needs over {cells * _BYTES_A_CELL / 1e9:.3g} GB of "
             f"memory, and this machine has {memory / 1e9:.3g}."
         )
 
 
-def _memory() -> float:
+def machine_memory() -> float:
+    """In bytes, as far as this process may use it."""
     try:
         allowed = float(Path("/sys/fs/cgroup/memory.max").read_text())
     except (OSError, ValueError):

@@ -44,6 +44,10 @@ class BlockTriangularSolver(EquationSolver):
         self._blocks = blocks
         self.operator_dependencies = merged(*(each.operator_dependencies for each in blocks))
 
+    @property
+    def is_iterative(self) -> bool:
+        return any(block.is_iterative for block in self._blocks)
+
     def compile(self) -> None:
         for block in self._blocks:
             block.compile()

@@ -23,6 +23,7 @@ class SolverOptions:
     adjoint_petsc_options: Options | None = None
     nullspace: Mode | Sequence[Mode] | None = None
     jacobian: str = "assembled"
+    preconditioner: object = None
     counts: Counter[str] = field(default_factory=Counter)
     solves: int = 50  # with one operator, if the problem is linear
     is_time_step: bool = False
@@ -31,14 +32,15 @@ class SolverOptions:
     @property
     def is_default(self) -> bool:
         """Whether there is no null space, and the choice of linear solver is left to us."""
-        has_solver = user_options(self.petsc_options, ("ksp_", "pc_"))
+        has_solver = user_options(self.petsc_options, ("ksp_", "pc_")) or self.splits_fields()
         return self.nullspace is None and not has_solver and self.jacobian == "assembled"
 
     def splits_fields(self) -> bool:
         """Whether a preconditioner is given in terms of all the states."""
         state = user_options(self.petsc_options, LINEAR_FAMILIES)
         adjoint = user_options(self.adjoint_petsc_options, LINEAR_FAMILIES, "adjoint_")
-        return "fieldsplit" in (state.get("pc_type"), adjoint.get("pc_type"))
+        is_split = "fieldsplit" in (state.get("pc_type"), adjoint.get("pc_type"))
+        return is_split or self.preconditioner is not None
 
 
 class EquationSolver(ABC):
@@ -55,6 +57,11 @@ class EquationSolver(ABC):
     def __init__(self, residual: Residual) -> None:
         self.residual, self.dependencies = residual, residual.dependencies
         self._layout = residual.layout
+
+    @property
+    @abstractmethod
+    def is_iterative(self) -> bool:
+        """Whether its latest linear solves would have been cheaper with less accuracy."""
 
     @abstractmethod
     def compile(self) -> None:

@@ -10,7 +10,7 @@ from fe_opt.assembly.tracking import Versions, merged, versions
 from fe_opt.parallel import Array, anywhere, rowwise
 from fe_opt.pde.nullspace import BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
-from fe_opt.pde.state_operator import StateOperator
+from fe_opt.pde.state_operator import AssembledOperator, StateOperator
 from fe_opt.solvers.equilibration import Equilibration
 from fe_opt.solvers.fallback import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
@@ -47,17 +47,23 @@ class Jacobian:
         nullspace: NullSpace | None,
         config: SolverConfig,
         kept: int = 1,
+        approximation: AssembledOperator | None = None,
     ) -> None:
         self._free, self._comm = residual.free, residual.layout.comm
         self._operator, self._nullspace = operator, nullspace
-        self._config, self._kept = config, kept
+        self._config, self._kept, self._approximation = config, kept, approximation
         self._dependencies = merged(
-            operator.dependencies, nullspace.dependencies if nullspace else ()
+            *(each.dependencies for each in (operator, nullspace, approximation) if each)
         )
         states = [*map(residual.cache.track, residual.layout.variables)]
         self._loads = [tracked for tracked in residual.dependencies if tracked not in states]
         self._factorised: list[Factorisation] = []
         self._scaling: Equilibration | None = None
+
+    @property
+    def latest(self) -> Factorisation | None:
+        """The last one made, whatever has changed since."""
+        return self._factorised[-1] if self._factorised else None
 
     def factorised(self) -> Factorisation:
         """The solver for the present values."""
@@ -70,12 +76,15 @@ class Jacobian:
         springs: Array | float = 0.0
         if border:
             springs = border.springs(self.apply_free, self.probed_scaling(afresh=True))
-        mat = self._operator.constrained((~self._free).astype(float) + springs, old and old.mat)
-        if old and old.mat is mat:
+        diagonal, other = (~self._free).astype(float) + springs, None
+        mat = self._operator.constrained(diagonal, old and old.mat)
+        if self._approximation:
+            other = self._approximation.constrained(diagonal, old and old.plain.approximation)
+        if old and old.mat is mat and old.plain.approximation is other:
             plain = old.plain
             plain.update()
         else:
-            plain = LinearSolver(mat, self._config_now())
+            plain = LinearSolver(mat, self._config_now(), other)
         solver = BorderedSolver(plain, border) if border else plain
         self._factorised.append(Factorisation(now, mat, plain, solver, springs))
         return self._factorised[-1]

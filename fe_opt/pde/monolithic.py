@@ -4,10 +4,13 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+from petsc4py import PETSc
 
+from fe_opt.assembly.block_matrix import Block
 from fe_opt.assembly.dependency_cache import name_nonfinite
 from fe_opt.errors import ConvergenceError, ProblemError, unknown
 from fe_opt.parallel import Array, Operator, anywhere, largest, norm, rowwise
+from fe_opt.pde.approximation import approximation
 from fe_opt.pde.equation_solver import LINEAR_FAMILIES, EquationSolver, SolverOptions
 from fe_opt.pde.finite_differences import FiniteDifferenceJacobian
 from fe_opt.pde.jacobian import Jacobian
@@ -16,15 +19,17 @@ from fe_opt.pde.newton_step import Linearisation
 from fe_opt.pde.nullspace import Border, BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator, MatrixFreeOperator
-from fe_opt.solvers import memory
+from fe_opt.solvers import accuracy, memory
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.solvers.fallback import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
 from fe_opt.solvers.options import user_options
-from fe_opt.solvers.structured.parts import parts_of
+from fe_opt.solvers.structured.parts import parts_of, with_field_numbers
 from fe_opt.solvers.structured.setup import suit_multigrid
 
 _JACOBIANS = ("assembled", "matrix-free", "finite-difference")
+# What an iterative solver may leave of a Newton system. The next step takes that up.
+_FORCING = 1e-4
 
 
 class MonolithicSolver(EquationSolver):
@@ -38,6 +43,7 @@ class MonolithicSolver(EquationSolver):
         families = () if options.is_private else ("snes_", *LINEAR_FAMILIES)
         given = user_options(options.petsc_options, families)
         nonlinear = {name: given.pop(name) for name in list(given) if name.startswith("snes_")}
+        adjoint = user_options(options.adjoint_petsc_options, families[1:], "adjoint_")
 
         kind = MatrixFreeOperator if options.jacobian == "matrix-free" else AssembledOperator
         self._operator = operator = kind(residual)
@@ -48,8 +54,8 @@ class MonolithicSolver(EquationSolver):
             suits_multigrid=suit_multigrid(parts),
             is_time_step=options.is_time_step,
             solves=options.solves if residual.is_linear else 1,
-            options=given,
-            adjoint_options=user_options(options.adjoint_petsc_options, families[1:], "adjoint_"),
+            options=with_field_numbers(given, parts),
+            adjoint_options=with_field_numbers(adjoint, parts),
             unconstrained=operator.apply,
             counts=options.counts,
             fields=self._layout.fields,
@@ -57,7 +63,9 @@ class MonolithicSolver(EquationSolver):
         )
         is_declared = options.nullspace is not None and options.nullspace not in ((), [])
         self._nullspace = NullSpace(residual, options.nullspace) if is_declared else None
-        self._jacobian = Jacobian(residual, operator, self._nullspace, config, kept)
+        form = options.preconditioner
+        other = None if form is None else approximation(residual, form)
+        self._jacobian = Jacobian(residual, operator, self._nullspace, config, kept, other)
         self._is_differenced = options.jacobian == "finite-difference"
         if self._is_differenced and self._nullspace:
             raise ProblemError("A finite-difference Jacobian cannot be combined with a null space.")
@@ -67,6 +75,10 @@ class MonolithicSolver(EquationSolver):
         self.operator_dependencies = operator.dependencies
         self.solves_blocks = self._newton is None and self._nullspace is None
         self.dependencies += self._nullspace.dependencies if self._nullspace else []
+
+    @property
+    def is_iterative(self) -> bool:
+        return (latest := self._jacobian.latest) is not None and latest.plain.is_iterative
 
     def compile(self) -> None:
         self.residual.compile()
@@ -103,6 +115,16 @@ class MonolithicSolver(EquationSolver):
     def free_solver(self) -> LinearSolver | BorderedSolver:
         """A solver for the free dofs at the present values. It lasts until the next solve."""
         return self._jacobian.factorised().solver
+
+    def shifted(self, block: int, shift: PETSc.Mat, old: LinearSolver | None) -> LinearSolver:
+        """A solver for the free dofs, with a matrix added to one state's block. It may be `old`."""
+        assert isinstance(self._operator, AssembledOperator)
+        diagonal, added = (~self.residual.free).astype(float), [Block(block, block, 1.0, shift)]
+        mat = self._operator.constrained(diagonal, old and old.matrix.mat, added)
+        if old and old.matrix.mat is mat:
+            old.update()
+            return old
+        return LinearSolver(mat, self._config)
 
     def _place(self, x: Array) -> None:
         """As `assign`, but from the untied variables in which all below works."""
@@ -152,7 +174,11 @@ class MonolithicSolver(EquationSolver):
 
                 return call
 
-            solve = at_point(factorised.solver.solve)
+            def solve_roughly(value: Array) -> Array:
+                with accuracy.relaxed(_FORCING):
+                    return factorised.solver.solve(value)
+
+            solve = at_point(solve_roughly)
             return Linearisation(at_point(factorised.apply), solve, matrix.scaling)
 
         guess, steps = self._meet_conditions(start, prescribed)
@@ -178,7 +204,8 @@ class MonolithicSolver(EquationSolver):
             return written, 0
         try:
             defect = np.where(free, self._residual_at(start), start - prescribed)
-            stepped = np.where(free, start - self._jacobian.solve(defect), prescribed)
+            with accuracy.relaxed(_FORCING):
+                stepped = np.where(free, start - self._jacobian.solve(defect), prescribed)
         except ConvergenceError:
             return written, 0
         scaling = self._jacobian.factorised().plain.matrix.scaling

@@ -22,6 +22,7 @@ from fe_opt.conditions.interpolant import Expression, as_expression
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, Operator, largest, norm, total
 from fe_opt.pde.residual import Residual
+from fe_opt.solvers import accuracy
 from fe_opt.solvers.equilibration import Equilibration
 from fe_opt.solvers.linear_solver import LinearSolver
 
@@ -160,7 +161,8 @@ class BorderedSolver:
 
     def __init__(self, solver: LinearSolver, border: Border) -> None:
         self._solver, self._border = solver, border
-        self._responses = np.array([solver.solve(row) for row in border.weighted])
+        with accuracy.relaxed(0.0):  # They outlast the present call.
+            self._responses = np.array([solver.solve(row) for row in border.weighted])
         self._at_pins = total(border.comm, border.pins @ self._responses.T)
 
     def solve(self, b: Array) -> Array:

@@ -86,6 +86,11 @@ class Stage(ABC):
         carried = [*(self.previous.variables if self.previous else ()), *filter(None, [self.time])]
         return [*self.layout.variables, *carried] if self.timeline else []
 
+    @property
+    def is_iterative(self) -> bool:
+        """Whether its linear solves take less work within `accuracy.relaxed`."""
+        return False
+
     def load(self, level: int, before: Array | None, after: Array) -> None:
         """Give the variables their values at a solved level."""
         self.cache.assign(self.layout.split(after))

@@ -4,6 +4,7 @@ That matrix is A on the free dofs plus a diagonal, which keeps any symmetry of A
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
@@ -14,30 +15,37 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fe_opt import shortcuts
-from fe_opt.assembly.assembled import AssembledVector
+from fe_opt.assembly.assembled import AssembledMatrix, AssembledVector
 from fe_opt.assembly.block_matrix import Block, BlockMatrix
-from fe_opt.assembly.differentiable import BlockVector, accumulate
+from fe_opt.assembly.differentiable import BlockVector, LinearForm, accumulate
 from fe_opt.assembly.tracking import Versions, merged
-from fe_opt.assembly.variables import Layout
+from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.parallel import Array, Flags, Operator
 from fe_opt.pde.residual import Residual
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.symbolic.derivatives import is_zero, substitute
 from fe_opt.symbolic.structure import arguments
 
+type Blocks = list[tuple[int, int, AssembledMatrix]]
+
+
+def jacobian_blocks(forms: Sequence[LinearForm], variables: Sequence[Variable]) -> Blocks:
+    """The row, column and matrix of those that are not zero."""
+    return [
+        (row, column, block)
+        for row, form in enumerate(forms)
+        for column, variable in enumerate(variables)
+        if (block := form.jacobian(variable))
+    ]
+
 
 class AssembledOperator:
-    """A as one matrix for each pair of states that are coupled."""
+    """A as one matrix for each pair of states that are coupled; or else the given `blocks`."""
 
-    def __init__(self, residual: Residual) -> None:
+    def __init__(self, residual: Residual, blocks: Blocks | None = None) -> None:
         self._layout, self._free, self._ties = residual.layout, residual.free, residual.ties
         self._is_linear = residual.is_linear
-        self._blocks = [
-            (row, column, block)
-            for row, form in enumerate(residual.forms)
-            for column, state in enumerate(self._layout.variables)
-            if (block := form.jacobian(state))
-        ]
+        self._blocks = blocks or jacobian_blocks(residual.forms, self._layout.variables)
         self.dependencies = merged(*(block.dependencies for *_, block in self._blocks))
         self._matrices: list[tuple[PETSc.Mat, list[Versions], BlockMatrix]] = []
 
@@ -62,20 +70,23 @@ class AssembledOperator:
             result[slices[column]] += block.apply_transposed(y[slices[row]])
         return self._ties.restrict(result)
 
-    def constrained(self, diagonal: Array, recycled: PETSc.Mat | None) -> PETSc.Mat:
+    def constrained(
+        self, diagonal: Array, recycled: PETSc.Mat | None, added: Sequence[Block] = ()
+    ) -> PETSc.Mat:
         """The solvers' matrix. It is `recycled` if that fits, so that its analysis is reused."""
         blocks = [
             Block(i, j, factor, self._ties.ptap(i, j, part.mat))
             for i, j, block in self._blocks
             for factor, part in block.parts()
         ]
+        blocks += added
         # Only blocks that couple two meshes can change their pattern, as the meshes move.
         pattern = [block.geometry for *_, block in self._blocks]
         known = [(p, matrix) for mat, p, matrix in self._matrices if mat is recycled]
         if known and known[0][0] == pattern:
             return known[0][1].fill(blocks, diagonal)
         # A linear operator seldom changes, and solvers profit from the gaps in its pattern.
-        may_prune = self._is_linear and recycled is None and shortcuts.allowed()
+        may_prune = self._is_linear and recycled is None and not added and shortcuts.allowed()
         matrix = BlockMatrix(self._layout, self._free, blocks, may_prune)
         mat = matrix.fill(blocks, diagonal)
         self._matrices = [each for each in self._matrices if each[0] is not recycled]

@@ -63,8 +63,10 @@ def residual_blocks(
     return blocks
 
 
-def sorted_by_test(forms: list[ufl.Form], states: Sequence[Variable]) -> list[ufl.Form]:
-    """As `residual_blocks`, for terms that need not make a whole equation."""
+def sorted_by_test(
+    forms: list[ufl.Form], states: Sequence[Variable], hint: int | None = None
+) -> list[ufl.Form]:
+    """As `residual_blocks`, for any terms. A single form may have a `hint` at its state."""
     blocks = [ufl.Form([]) for _ in states]
     for position, given in enumerate(forms):
         form = without_views(_checked(given), states)
@@ -73,7 +75,7 @@ def sorted_by_test(forms: list[ufl.Form], states: Sequence[Variable]) -> list[uf
         stand_ins = {test: ufl.Coefficient(test.ufl_function_space()) for test in tests}
         tested = ufl.replace(form, stand_ins)
         for test, stand_in in stand_ins.items():
-            block = _block_tested_by(test, states, position if len(forms) > 1 else None)
+            block = block_tested_by(test, states, position if len(forms) > 1 else hint)
             own_test = ufl.TestFunction(states[block].space)
             blocks[block] += differentiate(tested, stand_in, own_test)
     return blocks
@@ -98,7 +100,8 @@ def _checked(form: ufl.Form) -> ufl.Form:
     return form
 
 
-def _block_tested_by(test: ufl.Argument, states: Sequence[Variable], position: int | None) -> int:
+def block_tested_by(test: ufl.Argument, states: Sequence[Variable], position: int | None) -> int:
+    """The state in whose space an argument is. Among several, `position` decides."""
     space = test.ufl_function_space()
     alike = [
         block

@@ -15,7 +15,14 @@ from fe_opt.pde.load_stepping import LoadStepping
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.nullspace import Mode
 from fe_opt.pde.statement import residual_blocks
-from fe_opt.pde.variational import CompilerOptions, Conditions, Forms, Statement, VariationalStage
+from fe_opt.pde.variational import (
+    BilinearForms,
+    CompilerOptions,
+    Conditions,
+    Forms,
+    Statement,
+    VariationalStage,
+)
 from fe_opt.solvers.options import Options
 
 
@@ -74,6 +81,8 @@ class PDE(BasePDE[SteadyStage]):
         entity_maps: For submeshes that were not made by `Domain.submesh`.
         form_compiler_options: Passed to FFCx, for every form of the problem and of its costs.
         jit_options: Passed to DOLFINx's compiler driver, likewise.
+        preconditioner: A bilinear form near the Jacobian, from which iterative solvers build their
+            preconditioner. For several states, a list of diagonal blocks or of rows of blocks.
 
     Raises:
         ProblemError: The statement is faulty.
@@ -94,8 +103,11 @@ class PDE(BasePDE[SteadyStage]):
         entity_maps: Sequence[EntityMap] | None = None,
         form_compiler_options: CompilerOptions | None = None,
         jit_options: CompilerOptions | None = None,
+        preconditioner: BilinearForms | None = None,
     ) -> None:
-        options = SolverOptions(petsc_options, adjoint_petsc_options, nullspace, jacobian)
+        options = SolverOptions(
+            petsc_options, adjoint_petsc_options, nullspace, jacobian, preconditioner
+        )
         given = Statement(F, u, bcs, options, entity_maps, form_compiler_options, jit_options)
         super().__init__(SteadyStage(given, loads))
 

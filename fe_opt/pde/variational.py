@@ -25,6 +25,7 @@ from fe_opt.pde.statement import as_states, listed_forms, sorted_by_test
 from fe_opt.symbolic.quadrature import fix_quadrature
 
 type Forms = ufl.Form | Sequence[ufl.Form]
+type BilinearForms = Forms | Sequence[Sequence[ufl.Form | None]]
 type Conditions = Sequence[Condition | fem.DirichletBC]
 type CompilerOptions = Mapping[str, object]
 
@@ -71,6 +72,10 @@ class VariationalStage(Stage):
     @property
     def dependencies(self) -> list[TrackedArray]:
         return [tracked for solver in self.solvers for tracked in solver.dependencies]
+
+    @property
+    def is_iterative(self) -> bool:
+        return self.solvers[-1].is_iterative
 
     def solve_tangent(self, b: Array) -> Array:
         return self.solvers[self._loaded].solve_tangent(b)

@@ -1,13 +1,14 @@
 """Which linear solvers to try for a matrix, in order."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from petsc4py import PETSc
 
 from fe_opt import shortcuts
 from fe_opt.errors import ProblemError
+from fe_opt.solvers import memory
 from fe_opt.solvers.options import Options
 from fe_opt.solvers.structured.multigrid import SMOOTHER
 
@@ -22,6 +23,14 @@ _ROBUST_SMOOTHER = {
 }
 # In a short time step the mass matrix dominates. If it does not, this gives up at once.
 _INCOMPLETE = {"pc_type": "bjacobi", "ksp_max_it": 40, "ksp_rtol": 1e-12}
+# Factors in blocks of low rank need less memory, and GMRES makes up for what they leave out.
+_COMPRESSED = {
+    "ksp_type": "gmres",
+    "ksp_max_it": 100,
+    "mat_mumps_icntl_35": 2,
+    "mat_mumps_icntl_37": 1,
+    "mat_mumps_cntl_7": 1e-5,
+}
 #: By dimension, the number of unknowns above which multigrid is tried before a factorisation.
 MULTIGRID_ABOVE = {2: 500_000, 3: 20_000}
 #: Likewise for incomplete factors, in a time step whose matrix is used once.
@@ -81,6 +90,8 @@ def leaves_choice(given: Options) -> bool:
 
 def candidates(traits: MatrixTraits, given: Options) -> list[dict[str, Any]]:
     """Sets of PETSc options. A later set is tried when an earlier one fails."""
+    if traits.has_approximation:
+        return _on_approximation(traits, given)
     if traits.matrix_free:
         return [_krylov({"pc_type": "jacobi", **given})]
     if given.get("pc_type", "lu") not in _FACTORISATIONS:
@@ -95,13 +106,29 @@ def candidates(traits: MatrixTraits, given: Options) -> list[dict[str, Any]]:
         if traits.dimension < 3:
             # Nested dissection takes longer to find than it saves here.
             direct |= {"mat_mumps_icntl_7": 2}
+        is_large = traits.size > MULTIGRID_ABOVE.get(traits.dimension, math.inf)
+        if is_large:  # With no cap, the system would kill the job rather than let it fail.
+            direct |= {"mat_mumps_icntl_23": memory.megabytes_a_rank(traits.ranks)}
         # Pivoting can need far more memory than the analysis predicts.
         margins = (50, 500) if package in (None, "mumps") else (50,)
         choices = [direct | {"mat_mumps_icntl_14": margin} | dict(given) for margin in margins]
+        if is_large and leaves_choice(given):
+            choices.append(_krylov(choices[0] | _COMPRESSED | dict(given)))
     if leaves_choice(given):
         faster = [*map(_krylov, _iterative(traits)), *_own_cholesky(traits)]
         choices = [choice | dict(given) for choice in faster] + choices
     return list(map(_krylov, choices)) if given.get("ksp_type", "preonly") != "preonly" else choices
+
+
+def _on_approximation(traits: MatrixTraits, given: Options) -> list[dict[str, Any]]:
+    """Krylov methods, whose preconditioner comes from another matrix; then the usual factors."""
+    plain = replace(traits, has_approximation=False, matrix_free=False, is_time_step=False)
+    factorised = candidates(replace(plain, symmetric=False), {"ksp_type": "gmres", **given})
+    if not leaves_choice(given):
+        return factorised
+    direct = [each for each in candidates(plain, given) if each["ksp_type"] == "preonly"]
+    cycles = [_krylov(each) | dict(given) for each in _iterative(plain)]
+    return cycles + factorised[:1] + direct * (not traits.matrix_free)
 
 
 def has_package(solver: str) -> bool:

@@ -85,13 +85,21 @@ class FallbackSolver:
 
     @property
     def _is_own_iteration(self) -> bool:
-        return leaves_choice(self._given) and not (self.is_direct or self._matrix.is_matrix_free)
+        is_shell = self._matrix.is_matrix_free and self._matrix.approximation is self._matrix.mat
+        return leaves_choice(self._given) and not (self.is_direct or is_shell)
+
+    @property
+    def _operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        return self._matrix.mat, self._matrix.mat if self.is_direct else self._matrix.approximation
 
     @property
     def solves_transposed(self) -> bool:
         """PETSc's SuperLU_DIST, for one, returns a wrong solution and no error."""
-        package = package_of(self._candidates[self._index])
-        return self._is_own_iteration or (self.is_direct and package in ("mumps", "petsc"))
+        options = self._candidates[self._index]
+        if is_factorisation(options):
+            is_ours = self.is_direct or self._is_own_iteration
+            return is_ours and package_of(options) in ("mumps", "petsc")
+        return self._is_own_iteration
 
     def update(self, matrix: ScaledMatrix, traits: MatrixTraits) -> None:
         fitting = candidates(traits, self._given)
@@ -279,7 +287,7 @@ class FallbackSolver:
         config, matrix, chosen = self._config, self._matrix, self._candidates[self._index]
         self._options = PrefixedOptions(chosen)
         ksp = PETSc.KSP().create(self._comm)
-        ksp.setOperators(matrix.mat, matrix.approximation)
+        ksp.setOperators(*self._operators)
         self._options.configure(ksp)
         self._set_up: setup.SetUp = lambda _: None
         if self._is_own_iteration:
@@ -295,9 +303,8 @@ class FallbackSolver:
         """Set the KSP up, as `solve` does when it has to."""
         assert self._ksp is not None
         self._config.counts["factorizations"] += 1
-        matrix = self._matrix
-        self._ksp.setOperators(matrix.mat, matrix.approximation)  # Or PETSc would put it off.
-        self._call(lambda: self._set_up(matrix))
+        self._ksp.setOperators(*self._operators)  # Or PETSc would put it off.
+        self._call(lambda: self._set_up(self._matrix))
         self._call(self._ksp.setUp)
 
     def _call[T](self, action: Callable[[], T]) -> T:

@@ -23,7 +23,7 @@ class LinearSolver:
     def __init__(
         self, mat: PETSc.Mat, config: SolverConfig, approximation: PETSc.Mat | None = None
     ) -> None:
-        self._mat, self._config, self._approximation = mat, config, approximation
+        self._mat, self._config, self.approximation = mat, config, approximation
         self._comm = mat.comm.tompi4py()
         self._forward = FallbackSolver(config, config.options)
         self._adjoint: FallbackSolver | None = None
@@ -41,7 +41,7 @@ class LinearSolver:
             np.ones(size, dtype=bool) if config.free is None else config.free,
             may_scale=config.fields is not None
             and not is_absolute({**config.options, **config.adjoint_options}),
-            approximation=self._approximation,
+            approximation=self.approximation,
         )
         self._traits = MatrixTraits(
             size=self._mat.getSize()[0],
@@ -51,7 +51,7 @@ class LinearSolver:
             positive_diagonal=matrix.has_positive_diagonal,
             multigrid_parts=(len(config.parts) or 1) * config.suits_multigrid,
             is_time_step=config.is_time_step,
-            has_approximation=self._approximation is not None,
+            has_approximation=self.approximation is not None,
             solves=self._solves,
             matrix_free=matrix.is_matrix_free,
         )

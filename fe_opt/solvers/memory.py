@@ -1,10 +1,13 @@
 """Telling lack of memory from other failures of a solver."""
 
+import functools
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from fe_opt.domain.limits import machine_memory
 from fe_opt.errors import OutOfMemoryError
 
 _PETSC_ERR_MEM = 55
@@ -24,6 +27,12 @@ def named() -> Iterator[None]:
         if isinstance(error, PETSc.Error) and error.ierr != _PETSC_ERR_MEM:
             raise
         raise OutOfMemoryError(f"A solver ran out of memory. {_ADVICE}") from error
+
+
+@functools.cache
+def megabytes_a_rank(ranks: int) -> int:
+    """What factors may take, if the ranks fill the cores of machines like this one."""
+    return int(0.8 * machine_memory() / min(ranks, os.cpu_count() or 1) / 1e6)
 
 
 def check_factors(ksp: PETSc.KSP) -> None:

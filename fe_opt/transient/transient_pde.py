@@ -14,7 +14,7 @@ from fe_opt.parallel import Array
 from fe_opt.pde.base import BasePDE
 from fe_opt.pde.equation_solver import SolverOptions
 from fe_opt.pde.nullspace import Mode
-from fe_opt.pde.variational import CompilerOptions, Conditions, Forms, Statement
+from fe_opt.pde.variational import BilinearForms, CompilerOptions, Conditions, Forms, Statement
 from fe_opt.solvers.options import Options
 from fe_opt.transient.stage import TransientStage
 
@@ -47,6 +47,7 @@ class TransientPDE(BasePDE[TransientStage]):
             are computed again.
         project_initial: Take the L² projection of `initial` rather than its interpolant.
         petsc_options: This and the further arguments are as for `PDE`.
+        preconditioner: A bilinear form near the matrix of one step, up to a factor; with no `Dt`.
 
     Raises:
         ProblemError: The statement is faulty.
@@ -72,8 +73,11 @@ class TransientPDE(BasePDE[TransientStage]):
         entity_maps: Sequence[EntityMap] | None = None,
         form_compiler_options: CompilerOptions | None = None,
         jit_options: CompilerOptions | None = None,
+        preconditioner: BilinearForms | None = None,
     ) -> None:
-        options = SolverOptions(petsc_options, adjoint_petsc_options, nullspace, jacobian)
+        options = SolverOptions(
+            petsc_options, adjoint_petsc_options, nullspace, jacobian, preconditioner
+        )
         given = Statement(F, u, bcs, options, entity_maps, form_compiler_options, jit_options)
         stage = TransientStage(given, times, time, scheme, store, initial, project_initial)
         super().__init__(stage)

@@ -52,6 +52,7 @@ class Multigrid:
             return
         coarsest = _FACTORISED if size <= 2 * COARSEST else coarsest
         pc.setType(PETSc.PC.Type.MG)
+        pc.setUseAmat(False)
         pc.setMGLevels(len(self._interpolations) + 1)
         for level, interpolation in enumerate(reversed(self._interpolations), 1):
             pc.setMGInterpolation(level, interpolation)
@@ -101,7 +102,9 @@ def rigid_motions(points: Array, dofs: Indices, matrix: ScaledMatrix) -> PETSc.N
     """At some nodes, in the unknowns of the scaled matrix. Both arrays have a row for each."""
     scaling, comm = matrix.scaling, matrix.scaling.fields.comm
     nodes = PETSc.Vec().createWithArray(points.flatten(), bsize=points.shape[1], comm=comm)
-    is_own = scaling.fields.sums(1.0 * np.bincount(dofs.ravel(), minlength=len(scaling.free))) > 0
+    marks = np.zeros(len(scaling.free))
+    marks[dofs] = 1.0
+    is_own = scaling.fields.largest(marks) > 0
     # Components that the matrix finds to be of very different sizes are in different units.
     is_alike = scaling.columns[is_own].max() <= 5 * scaling.columns[is_own].min()
     sizes = np.ones_like(scaling.columns) if is_alike else scaling.columns

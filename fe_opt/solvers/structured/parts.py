@@ -11,6 +11,7 @@ from fe_opt.assembly.dofs import unmixed_parts
 from fe_opt.assembly.sparse import first_index
 from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.parallel import Indices
+from fe_opt.solvers.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,3 +95,17 @@ def numbered_fields(parts: list[Part]) -> list[Part]:
     if others or not first.space.num_sub_spaces:
         return [first, *others]
     return [Part(first.state, first.space.sub(i), 0) for i in range(first.space.num_sub_spaces)]
+
+
+def with_field_numbers(options: Options, parts: list[Part]) -> Options:
+    """With the numbers of several states where options name them as their Functions are named."""
+    names = [state.terminal.name.lower() for state in dict.fromkeys(p.state for p in parts)]
+    known = [n for n in names if len(names) > 1 and names.count(n) == 1 and not n.isdigit()]
+
+    def numbered(option: str) -> str:
+        for name in sorted(known, key=len, reverse=True):
+            if option.lower().startswith(start := f"fieldsplit_{name}_"):
+                return f"fieldsplit_{names.index(name)}_{option[len(start) :]}"
+        return option
+
+    return {numbered(option): value for option, value in options.items()}
