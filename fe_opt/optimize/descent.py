@@ -1,9 +1,11 @@
 """Driving an objective to a minimum, with the same stopping test for every method."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
+from fe_opt.assembly.scales import ratio
 from fe_opt.optimize.monitor import Stop, Tolerance
 from fe_opt.optimize.objective import Objective
 from fe_opt.optimize.optimality import ABSOLUTE, check_optimality
@@ -17,6 +19,8 @@ _PATIENCE = 30
 _PATIENCE_OUTSIDE = 100
 # A method whose cost has all but stood still for so many gets the help of a Newton step.
 _LAP = 50
+# The tolerance of iterative state solves while the cost still changes much.
+_ROUGHEST = 1e-6
 
 type Method = Callable[[ScaledObjective, "Descent"], str]
 
@@ -59,6 +63,7 @@ class Descent:
         self._idle = self._standing = self._stranded = self._iterations = 0
         self._nearest, self._next_rescale = self._distance(), 1
         self._is_outdated, self._lap_value = False, here.value
+        self._may_relax, self._is_rough, self._rtol = True, False, 0.0
         self._measure_cost_gradient()
 
     @property
@@ -105,6 +110,10 @@ class Descent:
             raise Stop("the gradient vanishes, but the point is a saddle. Start from another")
         return False
 
+    def allow_rough_states(self) -> None:
+        """A method whose work is in values and gradients may call this as it starts."""
+        self._is_rough = self._may_relax and self._objective.problem.may_relax
+
     def report_iterate(self) -> None:
         """Take note of the objective's new iterate. May raise, which ends the method's run."""
         objective, old = self._objective, self._last
@@ -119,6 +128,8 @@ class Descent:
             self._nearest, self._stranded = distance, 0
         self._stranded += self._nearest > self._tolerance.feasibility and not self._is_feasible
         self._measure_cost_gradient()
+        if self._is_rough:
+            self._fit_accuracy(float(ratio(abs(new.value - old.value), abs(old.value))))
         if self._announce() or self.is_done or self._idle >= _PATIENCE:
             raise _Interruption
         self._check_limit()
@@ -160,8 +171,17 @@ class Descent:
             reason = method(self._scaled, self)
         except _Interruption:
             reason = "no progress"
+        finally:
+            was_rough, self._is_rough, self._rtol = self._rtol > 0, False, 0.0
+            objective.problem.relax(0.0)
         failure = objective.failure
         objective.restore()
+        if was_rough:  # Verdicts are on exact values, and so is a second try after a stall.
+            self._may_relax, self._last = (
+                self._is_outdated,
+                objective.accept(objective.current.multipliers),
+            )
+            return False
         if self.is_done or (self._is_outdated and not self._is_crawling):
             return False
         is_stuck = objective.current is start or self._idle >= _PATIENCE
@@ -177,6 +197,15 @@ class Descent:
         if self._rescale() or not is_stuck:
             return False
         raise Stop(f"it found no better point ({reason}): {self._obstacle(failure)}")
+
+    def _fit_accuracy(self, change: float) -> None:
+        """Errors have to stay far below the last `change` of the cost, and below the gradient."""
+        fall = self._objective.current.gradient_norm / (
+            self._objective.metric.joined(self._first) or 1.0
+        )
+        wanted = min(_ROUGHEST, 1e-3 * change, 1e-3 * fall, self._rtol or 1.0)
+        # Each new value has the iterate solved once more, so there are few.
+        self._rtol = 100.0 ** math.floor(math.log(max(wanted, 1e-10), 100) + 1e-9)
 
     def _take(self, control: Array | None) -> None:
         """Go to a point that the method has not found, if there is one."""
@@ -222,7 +251,9 @@ class Descent:
     def _announce(self) -> bool:
         """Report the current iterate, and return whether a callback has changed the problem."""
         inputs = self._objective.inputs()
+        self._objective.problem.relax(0.0)
         self._record()
+        self._objective.problem.relax(self._rtol)
         if is_changed := self._objective.inputs() != inputs:
             self._objective.accept()
         return is_changed

@@ -19,7 +19,7 @@ from fe_opt.controls.space import ControlSpace
 from fe_opt.controls.variables import ControlVariables
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional
-from fe_opt.parallel import Array
+from fe_opt.parallel import Array, Flags, Operator
 from fe_opt.pde.base import SOLVER_COUNTS
 from fe_opt.pde.timeline import Timeline
 from fe_opt.reduced.lagrangian import Lagrangian
@@ -65,6 +65,25 @@ class ReducedProblem(ABC):
     @abstractmethod
     def hessian_action(self, direction: Array) -> Array:
         """Ĵ″(q)·δq."""
+
+    def rough_hessian_action(self, direction: Array, rtol: float) -> Array:
+        """The same, where a relative error of about `rtol` does no harm."""
+        return self.hessian_action(direction)
+
+    def hessian_preconditioner(self, riesz: Operator, free: Flags) -> Operator:
+        """Nearly a multiple of Ĵ″⁻¹ on the `free` controls, from the like for the inner product."""
+        return riesz
+
+    @property
+    def may_relax(self) -> bool:
+        """Whether `relax` saves any work."""
+        return False
+
+    def relax(self, rtol: float) -> None:  # noqa: B027
+        """From now on, values and derivatives may have such errors if that saves work.
+
+        Set it back to zero before any code of the user's runs.
+        """
 
     def snapshot(self) -> Any:
         """The present controls, and the states from which a solve would start."""

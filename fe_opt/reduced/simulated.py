@@ -11,13 +11,15 @@ from mpi4py import MPI
 import numpy as np
 from ufl.core.expr import Expr
 
+from fe_opt import shortcuts
 from fe_opt.assembly.differentiable import BlockVector
 from fe_opt.assembly.tracking import TrackedArray, merged
 from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional
 from fe_opt.functionals.scenarios import scenarios_in
-from fe_opt.parallel import Array
+from fe_opt.parallel import Array, Flags, Operator
+from fe_opt.pde.monolithic import MonolithicSolver
 from fe_opt.pde.stage import Stage
 from fe_opt.pde.steady import SteadyStage
 from fe_opt.pde.timeline import Timeline
@@ -25,6 +27,7 @@ from fe_opt.reduced.cost import Cost, as_cost, stage_in_time
 from fe_opt.reduced.fixed_point_sweeps import FixedPointSweeps
 from fe_opt.reduced.interface import ReducedProblem, SymbolicProblem
 from fe_opt.reduced.lagrangian import Lagrangian
+from fe_opt.reduced.matching import Matching
 from fe_opt.reduced.simulation import Simulation, Snapshot
 from fe_opt.reduced.solution import Solution
 from fe_opt.reduced.steady_lagrangian import SteadyLagrangian
@@ -70,6 +73,16 @@ class SimulatedProblem(SymbolicProblem):
 
     def hessian_action(self, direction: Array) -> Array:
         return self.sweeps.hessian_action(direction)
+
+    def rough_hessian_action(self, direction: Array, rtol: float) -> Array:
+        return self.sweeps.hessian_action(direction, rtol if self.has_cheap_hessian else 0.0)
+
+    def hessian_preconditioner(self, riesz: Operator, free: Flags) -> Operator:
+        matching = self.may_relax and shortcuts.allowed() and self._matching
+        return matching.around(riesz, free) if matching else riesz
+
+    def relax(self, rtol: float) -> None:
+        self.simulation.tolerance = rtol
 
     def tangent(self, direction: Array) -> BlockVector:
         """The change of each state."""
@@ -170,6 +183,25 @@ class SimulatedProblem(SymbolicProblem):
                 "and use a ReducedFunctional without Scenarios."
             )
         return solutions
+
+    @property
+    def may_relax(self) -> bool:
+        # Groups of ranks might not agree on it.
+        stages = self.simulation.graph.stages
+        return (
+            self.is_exact and self.across.size == 1 and any(stage.is_iterative for stage in stages)
+        )
+
+    @functools.cached_property
+    def _matching(self) -> Matching | None:
+        lagrangian, stage = self._lagrangian, self.simulation.workspace.main
+        if not (lagrangian and lagrangian.has_default_solver and lagrangian.is_explicit):
+            return None
+        assert isinstance(stage, SteadyStage)
+        [solver], [control, *others] = stage.solvers, self.controls.variables
+        if others or lagrangian.has_coupled_conditions or not isinstance(solver, MonolithicSolver):
+            return None
+        return Matching.of(solver, self.sweeps.cost.sums[0].summand, control)
 
     @functools.cached_property
     def _lagrangian(self) -> Lagrangian | None:

@@ -23,6 +23,7 @@ from fe_opt.reduced.solution import Solution, in_batches
 from fe_opt.reduced.solutions import Solutions
 from fe_opt.reduced.sums import LevelSum
 from fe_opt.reduced.workspace import Workspace
+from fe_opt.solvers import accuracy
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ class Simulation:
 
     Attributes:
         shown: By stage, the solution that is always solved, and left in its states.
+        tolerance: Of iterative solves. Solutions of another one count as out of date.
     """
+
+    tolerance = 0.0
 
     def __init__(
         self, stages: Sequence[Stage], controls: Sequence[Control], entity_maps: Sequence[EntityMap]
@@ -102,7 +106,7 @@ class Simulation:
         """
         self.groups.agree(lambda: [*self._data(sums), *others])
         sums, across = list(dict.fromkeys(sums)), self.groups.across
-        with fail_together(across):
+        with fail_together(across), accuracy.relaxed(self.tolerance):
             self._update(self.ours(sums), at_each_time, position)
         if across.size > 1:
             shares = [each.total if self.groups.is_ours(each.scenario) else 0.0 for each in sums]
@@ -178,7 +182,7 @@ class Simulation:
         scenarios = [each.scenario for each in plan] + [each.scenario for each in sums]
         for scenario in filter(None, dict.fromkeys(scenarios)):
             scenario.renew()
-        return {each: each.expire() for each in plan}
+        return {each: each.expire(self.tolerance) for each in plan}
 
     def _update(
         self,

@@ -54,9 +54,9 @@ class Solution:
         upstream = tuple([each.identity for each in self.upstream])
         return versions(self.controls), versions(self.data), upstream
 
-    def expire(self) -> tuple[Hashable, ...]:
+    def expire(self, tolerance: float) -> tuple[Hashable, ...]:
         """Note whether it is out of date, after those upstream have; and return its inputs."""
-        inputs = self.inputs()
+        inputs = (*self.inputs(), tolerance)
         if inputs != self.solved_for:
             # A steady state depends on the first guess too.
             self.solved_for, self.identity = None, inputs if self.stage.timeline else object()

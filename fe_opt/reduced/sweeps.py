@@ -28,6 +28,7 @@ from fe_opt.reduced.simulation import Simulation
 from fe_opt.reduced.solution import Solution, in_batches
 from fe_opt.reduced.sums import LevelSum
 from fe_opt.reduced.tangent import TangentSweep
+from fe_opt.solvers import accuracy
 
 type Term = tuple[int, LevelSum]
 
@@ -77,14 +78,14 @@ class Sweeps:
         with fail_together(across):
             if self._derivative is None or self._derivative[0] != inputs:
                 self._derivative = None
-                with self._workspace.sweeping():
+                with self._workspace.sweeping(), accuracy.relaxed(self.simulation.tolerance):
                     result = self._adjoint_sweep(gradient)
                 self._counts["gradients"] += 1
                 self._derivative = (inputs, self._checked(result, "gradient"))
         return total(across, self._derivative[1])
 
-    def hessian_action(self, direction: Array) -> Array:
-        """J″·δq."""
+    def hessian_action(self, direction: Array, rtol: float = 0.0) -> Array:
+        """J″·δq, from solves to `rtol` where they are iterative."""
         require_tangents(self._stages)
         direction = self.simulation.groups.shared(direction, "directions")
         self._prepare(1)
@@ -98,7 +99,7 @@ class Sweeps:
         tangent = TangentSweep(self._workspace, self.cost.sums, direction)
         outer, totals, across = self.cost.outer, self.cost.totals(), self.simulation.groups.across
         gradient, changes = outer.gradient(totals), np.zeros(len(totals))
-        with self._workspace.sweeping():
+        with self._workspace.sweeping(), accuracy.relaxed(rtol):
             with fail_together(across):
                 self._tangent_sweep(tangent, {} if outer.is_linear else terms, batches, changes)
             curvature = np.zeros_like(gradient)

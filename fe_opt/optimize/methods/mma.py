@@ -2,7 +2,8 @@
 
 After K. Svanberg, SIAM J. Optim. 12 (2002). Each function is replaced by a separable convex one
 with poles at ±σ from the iterate; its curvature ρ is raised until it overestimates the function at
-the subproblem's solution. The subproblem is solved through its dual, which has one unknown for
+the subproblem's solution; but a cost that falls by a tenth of what was promised is good enough, so
+that an iterate seldom takes more than one solve. The subproblem is solved through its dual, which has one unknown for
 each constraint. An equality has no curvature and a multiplier of either sign; its error is charged
 to the cost.
 """
@@ -23,6 +24,7 @@ _LARGEST_MULTIPLIER = 1e8
 def run_mma(scaled: ScaledObjective, descent: Descent) -> str:
     """Step until the descent ends the run. Collective."""
     objective, comm = scaled.objective, scaled.objective.comm
+    descent.allow_rough_states()
     groups = objective.metric.groups
     weights = objective.metric.shares / groups.count
     width, likely = scaled.upper - scaled.lower, 4 * np.sqrt(weights)
@@ -60,13 +62,19 @@ def run_mma(scaled: ScaledObjective, descent: Descent) -> str:
             stiffness = total(comm, np.array([weights @ (step**2 / (reach**2 - step**2))]))[0] / 2
             needed = 1.1 * (curvatures + shortfall / max(stiffness, 1e-300))
             curvatures = np.where(is_short, np.minimum(needed, 10 * curvatures), curvatures)
-        if is_short.any() or not scaled.accept(trial, scaled.unscaled_multipliers(multipliers)):
+            # A cost that falls well is worth more than the solve that a second try would take.
+            promised = values[0] - model.values(step)[0]
+            if not is_short[1:].any() and shortfall[0] < 0.9 * promised:
+                break
+        else:
+            return "the approximations could not be made conservative"
+        if not scaled.accept(trial, scaled.unscaled_multipliers(multipliers)):
             return "the approximations could not be made conservative"
         descent.report_iterate()
         # Oscillation draws the poles in, and steady movement lets them out.
         factor = np.select([step * last_step < 0, step * last_step > 0], [0.7, 1.2], 1.0)
         x, last_step, reach = trial, step, np.clip(factor * reach, 1e-6 * span, 10 * span)
-        curvatures = np.maximum(curvatures / 4, 1e-10)
+        curvatures = np.where(is_short, curvatures, np.maximum(curvatures / 4, 1e-10))
 
 
 class _Model:

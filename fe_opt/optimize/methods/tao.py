@@ -11,7 +11,7 @@ from fe_opt.errors import ConvergenceError
 from fe_opt.optimize.descent import Descent
 from fe_opt.optimize.methods.lbfgs import LBFGSInverse
 from fe_opt.optimize.scaled_objective import ScaledObjective
-from fe_opt.parallel import Array, Flags
+from fe_opt.parallel import Array, Flags, dot
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.solvers.options import Options, PrefixedOptions, reason_name
 
@@ -71,6 +71,9 @@ class _TaoRun:
         self._free = np.ones(len(scaled.scaling), dtype=bool)
         self._restore_pc: Callable[[], None] = lambda: None
         self._last_move = 0
+        self._forcing = self._first_size = self._rtol = 0.0
+        if method == "lbfgs":
+            descent.allow_rough_states()
         self._comm = lasting(scaled.objective.comm)
         self._lbfgs = LBFGSInverse(scaled.objective.comm) if method == "lbfgs" else None
 
@@ -155,7 +158,8 @@ class _TaoRun:
         self._accept(tao, x)
         self._free = np.ones_like(self._free)
         if self._method in METHODS and "tao_bnk_ksp_rtol" not in self._given:
-            tao.getKSP().setTolerances(rtol=self._descent.forcing())
+            tao.getKSP().setTolerances(rtol=(forcing := self._descent.forcing()))
+            self._forcing, self._first_size = forcing, 0.0
 
     def _hessian(self, like: PETSc.Vec, free: Flags | None) -> PETSc.Mat:
         """The Hessian as a shell. By asking for a part of it, TAO tells us its active set."""
@@ -163,7 +167,9 @@ class _TaoRun:
         def multiply(x: Array) -> Array:
             step = self._scaled.scaling * (x if free is None else self._extended(x))
             self._objective.restore()
-            action = self._scaled.dual(self._objective.problem.hessian_action(step))
+            action = self._scaled.dual(
+                self._objective.problem.rough_hessian_action(step, self._rtol)
+            )
             return action if free is None else action[free]
 
         def part(mat: PETSc.Mat, rows: PETSc.IS, *_: object) -> PETSc.Mat:
@@ -188,5 +194,14 @@ class _TaoRun:
         if self._lbfgs:
             step = self._lbfgs.solve(derivative, free, riesz, first_length)
         else:
+            if self._method == "newton":
+                self._objective.restore()
+                riesz = self._objective.problem.hessian_preconditioner(riesz, free)
             step = first_length * riesz(derivative)
+            self._relax(abs(dot(self._objective.comm, step, derivative)) ** 0.5)
         return (step / scaled.scaling)[free]
+
+    def _relax(self, size: float) -> None:
+        """As the residual of CG shrinks, so does the harm that an inexact product can do."""
+        self._first_size = self._first_size or size
+        self._rtol = min(0.1 * self._forcing * self._first_size / size, 1e-3) if size else 0.0

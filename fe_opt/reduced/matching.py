@@ -1,0 +1,157 @@
+"""A factor of the reduced Hessian, with which CG needs no more iterations as α falls.
+
+For a source control, H = A + Bᵀ·K⁻ᵀ·W·K⁻¹·B, where A and W are the cost's curvatures in control
+and state, and B = ∂R/∂q. All three are like mass matrices. With a local map L from states to
+controls for which Lᵀ·A·L ≈ W, H is within a factor of about two of (I + T)ᵀ·A·(I + T), where
+T = L·K⁻¹·B. And (I + T)⁻¹ = I − L·(K + B·L)⁻¹·B takes one rough solve. This is the matching of
+J. W. Pearson and A. J. Wathen, Numer. Linear Algebra Appl. 19 (2012), for the reduced problem.
+"""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from fe_opt.assembly.assembled import AssembledMatrix
+from fe_opt.assembly.dofs import has_same_dofs
+from fe_opt.assembly.scales import ratio
+from fe_opt.assembly.sparse import SparseMatrix, first_index, from_entries, scale, summed
+from fe_opt.assembly.tracking import Versions, versions
+from fe_opt.assembly.variables import Variable
+from fe_opt.errors import ConvergenceError
+from fe_opt.functionals.instantaneous import InstantaneousFunctional
+from fe_opt.parallel import Array, Flags, Operator, anywhere, dot
+from fe_opt.pde.monolithic import MonolithicSolver
+from fe_opt.solvers import accuracy
+from fe_opt.solvers.linear_solver import LinearSolver
+from fe_opt.symbolic.structure import arguments, find
+
+# Below this norm of T, the further solves cost more than they save.
+_WORTHWHILE = 6.0
+_SLACK = 0.3
+
+
+class Matching:
+    """For one control that is the source of one state. Every method is collective."""
+
+    def __init__(
+        self, solver: MonolithicSolver, cost: InstantaneousFunctional, control: Variable, block: int
+    ) -> None:
+        residual = solver.residual
+        self._solver, self._cost, self._control, self._block = solver, cost, control, block
+        self._state, self._rows = residual.layout.variables[block], residual.layout.slices[block]
+        self._comm, self._free = control.comm, residual.free
+        self._shifted: LinearSolver | None = None
+        self._built: tuple[Versions, Flags] | None = None
+        self._gain = 0.0
+
+    @classmethod
+    def of(
+        cls, solver: MonolithicSolver, cost: InstantaneousFunctional, control: Variable
+    ) -> Matching | None:
+        """None if the problem is not of that kind."""
+        sources = [form.jacobian(control) for form in solver.residual.forms]
+        blocks = [block for block, source in enumerate(sources) if source]
+        if len(blocks) != 1 or not control.is_distributed:
+            return None
+        matching, source = cls(solver, cost, control, blocks[0]), sources[blocks[0]]
+        terms = [*matching.curvatures(control), *matching.curvatures(matching._state)]
+        is_local = source and all(map(_is_mass_like, [source, *(each for _, each in terms)]))
+        return matching if is_local else None
+
+    def curvatures(self, variable: Variable) -> list[tuple[float, AssembledMatrix]]:
+        """The terms of the cost's second derivative in one variable."""
+        forms = self._cost.weighted_forms()
+        return [(w, block) for w, form in forms for *_, block in form.hessian_blocks([variable])]
+
+    def around(self, inner: Operator, free: Flags) -> Operator:
+        """(I + T)⁻¹·inner·(I + T)⁻ᵀ for the `free` controls; or `inner`, if that is as good."""
+        now = versions(self._solver.operator_dependencies)
+        if (
+            not self._built
+            or self._built[0] != now
+            or anywhere(self._comm, (self._built[1] != free).any())
+        ):
+            self._built, self._gain = None, 0.0
+            with contextlib.suppress(ConvergenceError):
+                self._build(free)
+            self._built = (now, free.copy())
+        if not self._gain:
+            return inner
+
+        def apply(dual: Array) -> Array:
+            local, source = self._local, self._source
+            # Its errors are magnified by T.
+            with contextlib.suppress(ConvergenceError), accuracy.relaxed(_SLACK / self._gain):
+                if self._gain:
+                    assert self._shifted is not None
+                    adjoint = self._solve(
+                        self._shifted.solve_transposed, local.apply_transposed(dual)
+                    )
+                    step = inner(dual - source.apply_transposed(adjoint))
+                    return step - local.apply(self._solve(self._shifted.solve, source.apply(step)))
+            self._gain = 0.0
+            return inner(dual)
+
+        return apply
+
+    def _solve(self, solve: Operator, load: Array) -> Array:
+        whole = np.zeros(len(self._free))
+        whole[self._rows] = load
+        return (self._free * solve(self._free * whole))[self._rows]
+
+    def _build(self, free: Flags) -> None:
+        source = self._solver.residual.forms[self._block].jacobian(self._control)
+        costs = [
+            [(w * factor, part) for w, each in self.curvatures(v) for factor, part in each.parts()]
+            for v in (self._control, self._state)
+        ]
+        if source is None or not all(costs):
+            return
+        self._source, (weight, observation) = summed(source.parts()), map(summed, costs)
+        self._local = self._local_map(weight, observation, free)
+        if not np.isfinite(self._local.mat.norm(PETSc.NormType.INFINITY)):
+            return
+        # T is largest on a smooth control. Its sign tells that of K.
+        uniform = free.astype(float)
+        with accuracy.relaxed(0.1):
+            response = self._solve(self._solver.solve_tangent, self._source.apply(uniform))
+        image = self._local.apply(response)
+        along, size = (dot(self._comm, weight.apply(uniform), v) for v in (image, uniform))
+        gain = float(ratio(abs(dot(self._comm, image, weight.apply(image))), abs(size))) ** 0.5
+        if _WORTHWHILE < gain < np.inf:
+            self._local.mat.scale(1.0 if along >= 0 else -1.0)
+            shift = self._source.mat.matMult(self._local.mat)
+            self._shifted, self._gain = (
+                self._solver.shifted(self._block, shift, self._shifted),
+                gain,
+            )
+
+    def _local_map(
+        self, weight: SparseMatrix, observation: SparseMatrix, free: Flags
+    ) -> SparseMatrix:
+        """L, but for its sign: the root of the curvatures' ratio, times a local mean."""
+        source = self._source
+        if has_same_dofs(self._control.terminal, self._state.space):
+            a, w, b = (m.mat.getDiagonal().array_r.copy() for m in (weight, observation, source))
+            own = first_index(self._comm, len(a)) + np.arange(len(a))
+            mean, squares = from_entries(self._comm, (len(a),) * 2, own, own, b).mat, ratio(w, a)
+        else:
+            ones = np.ones(self._state.size), np.ones(len(free))
+            mean, b = source.mat.transpose(PETSc.Mat()), source.apply_transposed(ones[0])
+            densities = _quotient(observation.apply(ones[0]), source.apply(ones[1]))
+            squares = ratio(source.apply_transposed(densities), weight.apply(ones[1]))
+        factors = _quotient(np.where(free, np.sqrt(np.maximum(squares, 0.0)), 0.0), np.abs(b))
+        return SparseMatrix(scale(mean, factors, 1.0))
+
+
+def _quotient(top: Array, bottom: Array) -> Array:
+    return ratio(np.where(bottom != 0, top, 0.0), bottom)
+
+
+def _is_mass_like(matrix: AssembledMatrix) -> bool:
+    is_in_cells = all(each.integral_type() == "cell" for each in matrix.form.integrals())
+    return is_in_cells and not any(map(arguments, find(matrix.form, ufl.classes.Grad)))
