@@ -21,6 +21,7 @@ from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator, MatrixFreeOperator
 from fe_opt.solvers import accuracy, memory
 from fe_opt.solvers.callbacks import Callbacks
+from fe_opt.solvers.choice import is_worth_lagging
 from fe_opt.solvers.fallback import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
 from fe_opt.solvers.options import user_options
@@ -69,6 +70,8 @@ class MonolithicSolver(EquationSolver):
         self._is_differenced = options.jacobian == "finite-difference"
         if self._is_differenced and self._nullspace:
             raise ProblemError("A finite-difference Jacobian cannot be combined with a null space.")
+        size = self._comm.allreduce(self._layout.size)
+        self._may_lag = options.is_time_step and is_worth_lagging(size)
         self._newton: Newton | None = None
         if not residual.is_linear or nonlinear or self._is_differenced:
             self._newton = Newton(nonlinear)
@@ -183,7 +186,7 @@ class MonolithicSolver(EquationSolver):
 
         guess, steps = self._meet_conditions(start, prescribed)
         with Callbacks() as callbacks:
-            system = NonlinearSystem(self._comm, residual, linearise)
+            system = NonlinearSystem(self._comm, residual, linearise, self._may_lag)
             if self._is_differenced:
                 self._place(guess)
                 exact = self._jacobian.factorised().plain.matrix

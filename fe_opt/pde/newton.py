@@ -17,6 +17,7 @@ from fe_opt.solvers.options import Options, PrefixedOptions, reason_name
 
 _REASON = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_type": "newtonls", "snes_max_it": 50, "snes_max_funcs": 10**9}
+_STEEP = 0.02
 _TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol")
 # PETSc tells these apart by a test that depends on units.
 _STALLED = (_REASON.DIVERGED_LINE_SEARCH, _REASON.DIVERGED_LOCAL_MIN)
@@ -32,11 +33,15 @@ class SolveReport:
 
 @dataclass(frozen=True)
 class NonlinearSystem:
-    """The equation residual(x) = 0, and its Jacobian at any x."""
+    """The equation residual(x) = 0, and its Jacobian at any x.
+
+    With `may_lag`, a Jacobian is kept as long as the residual falls steeply.
+    """
 
     comm: MPI.Comm
     residual: Operator
     linearise: Callable[[Array], Linearisation]
+    may_lag: bool = False
 
 
 class Newton:
@@ -84,7 +89,7 @@ class _NewtonRun:
         # What the line search has found: the residual at its end, and perhaps the solution.
         self._found: Array | None = None
         self._solution: Array | None = None
-        self._has_stalled = False
+        self._has_stalled = self._is_lagged = False
 
     def solve(self) -> tuple[Array, SolveReport]:
         x = self._x = PETSc.Vec().createWithArray(self._guess.copy(), comm=self._comm)
@@ -120,7 +125,10 @@ class _NewtonRun:
         return self._system.residual(x) if found is None else found
 
     def _linearise(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-        self._jacobian = self._system.linearise(x.array_r.copy())
+        step, may_lag = self._step, self._system.may_lag and self._newton.has_own_search
+        self._is_lagged = may_lag and step is not None and step.fall < _STEEP
+        if not self._is_lagged:
+            self._jacobian = self._system.linearise(x.array_r.copy())
 
     def _correct(self, value: Array) -> Array:
         """The Newton correction. Our line search shortens it here, and SNES takes all of that."""
@@ -130,7 +138,7 @@ class _NewtonRun:
         if not self._newton.has_own_search:
             return correction
         outcome = self._step.search()
-        self._has_stalled = outcome is None
+        self._has_stalled = outcome is None and not self._is_lagged
         length, self._found, self._solution = outcome or (0.0, value, None)
         return length * correction if length else np.zeros_like(x)
 

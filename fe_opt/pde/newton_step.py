@@ -11,7 +11,7 @@ import numpy as np
 
 from fe_opt.assembly.scales import ratio
 from fe_opt.errors import ConvergenceError
-from fe_opt.parallel import Array, Flags, Operator, norm
+from fe_opt.parallel import Array, Flags, Operator, anywhere, norm
 from fe_opt.solvers.equilibration import Equilibration
 
 # Shares of a field's scale: the largest last correction, and the error that it may leave.
@@ -33,7 +33,13 @@ class Linearisation:
 
 
 class NewtonStep:
-    """From x, where the residual is `value`, against `correction`. Methods are collective."""
+    """From x, where the residual is `value`, against `correction`. Methods are collective.
+
+    Attributes:
+        fall: The share of the residual that is left, if `search` has taken the whole step; else 1.
+    """
+
+    fall = 1.0
 
     def __init__(
         self,
@@ -45,7 +51,11 @@ class NewtonStep:
     ) -> None:
         self._residual, self._jacobian, self._scaling = residual, jacobian, jacobian.scaling
         self._fields = fields = jacobian.scaling.fields
-        self.x, self._value, self.correction = x, value, jacobian.solve(value)
+        known = last._simplified if last and last._jacobian is jacobian else None
+        if known and anywhere(fields.comm, not np.array_equal(known[0], value)):
+            known = None
+        self.x, self._value = x, value
+        self.correction = known[1] if known else jacobian.solve(value)
         self._moves = fields.largest(self.correction)
         # The least size of each field, which is zero unless its round-off has been seen.
         self.floors: Array = last.floors if last else np.zeros(fields.count)
@@ -154,6 +164,7 @@ class NewtonStep:
             if length == 1 and 0.3 < rise < 30 and self._find_noise():
                 return self.search()
             if rise < 1 - 1e-4 * length or (np.isfinite(rise) and self._is_nearer(value, length)):
+                self.fall = rise if length == 1 else 1.0
                 return length, value, None
             # The least of a parabola through the squares.
             guess = length / (rise * rise - 1 + 2 * length) if np.isfinite(rise) else 0.5

@@ -22,6 +22,7 @@ _ROBUST_SMOOTHER = {
     "mg_levels_pc_type": "bjacobi",
 }
 # In a short time step the mass matrix dominates. If it does not, this gives up at once.
+_ON_OLD_FACTORS = {"ksp_type": "gmres", "ksp_max_it": 30, "ksp_rtol": 1e-12}
 _INCOMPLETE = {"pc_type": "bjacobi", "ksp_max_it": 40, "ksp_rtol": 1e-12}
 # Factors in blocks of low rank need less memory, and GMRES makes up for what they leave out.
 _COMPRESSED = {
@@ -33,8 +34,8 @@ _COMPRESSED = {
 }
 #: By dimension, the number of unknowns above which multigrid is tried before a factorisation.
 MULTIGRID_ABOVE = {2: 500_000, 3: 20_000}
-#: Likewise for incomplete factors, in a time step whose matrix is used once.
-INCOMPLETE_ABOVE = 3000
+#: Likewise for reusing what earlier time steps have left. Below it, that saves only overhead.
+LAGGING_ABOVE = 3000
 _FACTORISATIONS = ("lu", "cholesky")
 # Packages whose LU pivots, with the names under which PETSc is built with them.
 _PACKAGES = {
@@ -77,7 +78,7 @@ class MatrixTraits:
     symmetric: bool
     positive_diagonal: bool
     multigrid_parts: int  # how many parts the unknowns have, or 0 if multigrid cannot serve them
-    is_time_step: bool
+    is_fleeting: bool  # whether it is large, and changes a little with each step in time
     has_approximation: bool
     solves: int  # how many are expected of one factorisation
     matrix_free: bool
@@ -116,19 +117,26 @@ def candidates(traits: MatrixTraits, given: Options) -> list[dict[str, Any]]:
             choices.append(_krylov(choices[0] | _COMPRESSED | dict(given)))
     if leaves_choice(given):
         faster = [*map(_krylov, _iterative(traits)), *_own_cholesky(traits)]
+        if traits.is_fleeting and package_of(choices[0]) == "mumps":
+            faster.append(_krylov(choices[0] | _ON_OLD_FACTORS))
         choices = [choice | dict(given) for choice in faster] + choices
     return list(map(_krylov, choices)) if given.get("ksp_type", "preonly") != "preonly" else choices
 
 
 def _on_approximation(traits: MatrixTraits, given: Options) -> list[dict[str, Any]]:
     """Krylov methods, whose preconditioner comes from another matrix; then the usual factors."""
-    plain = replace(traits, has_approximation=False, matrix_free=False, is_time_step=False)
+    plain = replace(traits, has_approximation=False, matrix_free=False, is_fleeting=False)
     factorised = candidates(replace(plain, symmetric=False), {"ksp_type": "gmres", **given})
     if not leaves_choice(given):
         return factorised
     direct = [each for each in candidates(plain, given) if each["ksp_type"] == "preonly"]
     cycles = [_krylov(each) | dict(given) for each in _iterative(plain)]
     return cycles + factorised[:1] + direct * (not traits.matrix_free)
+
+
+def is_worth_lagging(size: int) -> bool:
+    """Whether time steps with so many unknowns should reuse what earlier ones have left."""
+    return size > LAGGING_ABOVE and shortcuts.allowed()
 
 
 def has_package(solver: str) -> bool:
@@ -186,9 +194,8 @@ def is_absolute(options: Options) -> bool:
 def _iterative(traits: MatrixTraits) -> list[dict[str, Any]]:
     """Those that beat a factorisation where they work."""
     choices: list[dict[str, Any]] = []
-    is_fleeting = traits.is_time_step and traits.solves == 1 and shortcuts.allowed()
-    if is_fleeting and traits.positive_diagonal and traits.size > INCOMPLETE_ABOVE:
-        choices += [_INCOMPLETE] * (traits.dimension > 1)
+    if traits.is_fleeting and traits.positive_diagonal and traits.dimension > 1:
+        choices.append(_INCOMPLETE)
     if traits.multigrid_parts and traits.size > MULTIGRID_ABOVE.get(traits.dimension, math.inf):
         is_single = traits.multigrid_parts == 1
         is_definite = is_single and traits.symmetric and traits.positive_diagonal

@@ -24,6 +24,7 @@ from fe_opt.solvers.choice import (
     package_of,
 )
 from fe_opt.solvers.guess import Guesses
+from fe_opt.solvers.lagging import Lag
 from fe_opt.solvers.options import Options, PrefixedOptions, message_of, reason_name
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 from fe_opt.solvers.structured import setup
@@ -71,11 +72,16 @@ class FallbackSolver:
         self._ksp: PETSc.KSP | None = None
         self._is_proven = self._refines = False
         self._goal = _ACCURATE
+        self._lag: Lag | None = None
         self._guesses = Guesses(transposed=False), Guesses(transposed=True)
 
     @property
+    def _chosen(self) -> dict[str, Any]:
+        return self._candidates[self._index]
+
+    @property
     def is_direct(self) -> bool:
-        options = self._candidates[self._index]
+        options = self._chosen
         return options["ksp_type"] == "preonly" and is_factorisation(options)
 
     @property
@@ -95,7 +101,7 @@ class FallbackSolver:
     @property
     def solves_transposed(self) -> bool:
         """PETSc's SuperLU_DIST, for one, returns a wrong solution and no error."""
-        options = self._candidates[self._index]
+        options = self._chosen
         if is_factorisation(options):
             is_ours = self.is_direct or self._is_own_iteration
             return is_ours and package_of(options) in ("mumps", "petsc")
@@ -105,8 +111,11 @@ class FallbackSolver:
         fitting = candidates(traits, self._given)
         if fitting != self._candidates:
             self._candidates, self._index, self._ksp = fitting, 0, None
+        elif self._lag and not matrix.has_scales_of(self._matrix):
+            self._lag.expire()
         elif not self.is_direct and not matrix.is_scaled_like(self._matrix):
             self._ksp = None  # Multigrid would keep the interpolation of the old scales.
+        self._is_fleeting = traits.is_fleeting
         self._matrix, self._scaling, self._fields = matrix, matrix.scaling, matrix.scaling.fields
         self._comm, self._is_fresh = self._fields.comm, True
 
@@ -158,6 +167,8 @@ class FallbackSolver:
                 return self._checked_solve(b, transposed)
             except (_Failure, OutOfMemoryError) as failure:
                 self._ksp, self._is_fresh = None, True
+                if self._lag and self._lag.is_stale:
+                    continue
                 self._index = (self._index + 1) % len(self._candidates)
                 if self._index == 0 and isinstance(failure, _Failure):
                     raise ConvergenceError(f"A linear solve failed: {failure}") from None
@@ -169,14 +180,19 @@ class FallbackSolver:
             return self._accurate(b, transposed)
         if self._ksp is None:
             self._create()
-        self.factorise()
-        if not self._is_proven and self.is_direct:
+        assert self._ksp is not None
+        if self._lag:
+            self._ksp.getPC().setReusePreconditioner(self._lag.keeps())
+        if not (self._lag and self._lag.is_stale):
+            self.factorise()
+        is_exact = self.is_direct or (self._lag and is_factorisation(self._chosen))
+        if not self._is_proven and is_exact:
             self._prove_factors()
         x = self._accurate(b, transposed)
-        if self._candidates[self._index]["ksp_type"] == "preonly":
+        if self._chosen["ksp_type"] == "preonly":
             self._check_defect(b, x, transposed)
         if not self._is_proven:
-            if not self.is_direct:
+            if not is_exact:
                 self._look_for_constants()
             self._options.warn_of_unused(self._given)
         self._is_proven, self._is_fresh = True, False
@@ -195,7 +211,7 @@ class FallbackSolver:
         if self.is_direct and not left <= 1e-8:
             # Only factors with pivoting, or the last, are given the benefit of ill-conditioning.
             is_last = self._index == len(self._candidates) - 1
-            package = package_of(self._candidates[self._index])
+            package = package_of(self._chosen)
             if left == np.inf or (package == "petsc" and not is_last):
                 raise _Failure(_SINGULAR)
             if self._is_proven:
@@ -235,7 +251,7 @@ class FallbackSolver:
             return self._met(b, self.run_ksp(b, transposed), transposed)
         assert self._ksp is not None
         guesses, matrix = self._guesses[transposed], self._matrix
-        rtol = max(accuracy.tolerance(), self._candidates[self._index]["ksp_rtol"])
+        rtol = max(accuracy.tolerance(), self._chosen["ksp_rtol"])
         if shortcuts.allowed() and (x := guesses.multiple(matrix, b, rtol)) is not None:
             return x
         # An exact result must not depend on what was solved before.
@@ -284,12 +300,16 @@ class FallbackSolver:
         )
 
     def _create(self) -> None:
-        config, matrix, chosen = self._config, self._matrix, self._candidates[self._index]
-        self._options = PrefixedOptions(chosen)
+        config, matrix, chosen = self._config, self._matrix, self._chosen
+        self._options, self._lag = PrefixedOptions(chosen), None
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOperators(*self._operators)
         self._options.configure(ksp)
         self._set_up: setup.SetUp = lambda _: None
+        if self._is_own_iteration and self._is_fleeting:
+            # What factors cost, in iterations.
+            price = {"bjacobi": 8, "lu": 25, "cholesky": 25}.get(chosen["pc_type"])
+            self._lag = Lag(price) if price else None
         if self._is_own_iteration:
             ksp.addConvergenceTest(_give_up_early, prepend=False)
             known = config.parts, matrix, self._options, chosen, config.unconstrained
@@ -332,6 +352,8 @@ class FallbackSolver:
             x = self._call(lambda: apply_to_rows(solve, inward * b, self._comm))
         counts["linear_solves"] += len(b) if b.ndim == 2 else 1
         counts["linear_iterations"] += ksp.getIterationNumber()
+        if self._lag:
+            self._lag.note(ksp.getIterationNumber(), ksp.getTolerances()[0])
         if (reason := ksp.getConvergedReason()) < 0:
             memory.check_factors(ksp)
             if self.is_direct:

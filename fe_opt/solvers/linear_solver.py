@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from fe_opt.assembly.garbage import empty_queue
 from fe_opt.assembly.scales import FieldPartition
 from fe_opt.parallel import Array
-from fe_opt.solvers.choice import MatrixTraits, is_absolute
+from fe_opt.solvers.choice import MatrixTraits, is_absolute, is_worth_lagging
 from fe_opt.solvers.fallback import FallbackSolver, SolverConfig
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 
@@ -44,13 +44,13 @@ class LinearSolver:
             approximation=self.approximation,
         )
         self._traits = MatrixTraits(
-            size=self._mat.getSize()[0],
+            size=(count := self._mat.getSize()[0]),
             ranks=self._comm.size,
             dimension=config.dimension,
             symmetric=matrix.is_symmetric,
             positive_diagonal=matrix.has_positive_diagonal,
             multigrid_parts=(len(config.parts) or 1) * config.suits_multigrid,
-            is_time_step=config.is_time_step,
+            is_fleeting=config.is_time_step and self._solves == 1 and is_worth_lagging(count),
             has_approximation=self.approximation is not None,
             solves=self._solves,
             matrix_free=matrix.is_matrix_free,

@@ -96,6 +96,10 @@ class ScaledMatrix:
         np.maximum.at(largest, rows, np.where(sizes > 0, exponents, lowest))
         return largest[rows], largest[columns]
 
+    def has_scales_of(self, other: ScaledMatrix) -> bool:
+        """Whether both are scaled by the same factors."""
+        return np.array_equal(self._exponents, other._exponents)
+
     def is_scaled_like(self, other: ScaledMatrix) -> bool:
         """Whether the unknowns of both are scaled alike, but for one factor."""
         return not np.ptp(self._exponents[1] - other._exponents[1])

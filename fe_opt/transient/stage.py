@@ -1,5 +1,6 @@
 """A transient PDE as a stage: the initial condition, then one equation for all substeps."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -22,9 +23,11 @@ from fe_opt.pde.statement import residual_blocks, sorted_by_test
 from fe_opt.pde.timeline import Timeline
 from fe_opt.pde.trajectory import Trajectory
 from fe_opt.pde.variational import Statement, VariationalStage
+from fe_opt.solvers.choice import is_worth_lagging
 from fe_opt.symbolic.quadrature import fix_quadrature
 from fe_opt.symbolic.rates import Rates, name_rates
 from fe_opt.symbolic.schemes import SCHEMES
+from fe_opt.transient.predictor import Predictor
 from fe_opt.transient.rate_data import RateData
 from fe_opt.transient.stepper import TimeStepper
 from fe_opt.transient.storage import trajectory_maker
@@ -65,6 +68,8 @@ class TransientStage(VariationalStage):
         self.operator_dependencies = self.solvers[1].operator_dependencies
         self.cache.expect_changes(self.overwritten[:-1])
         self.cache.track(self._has_new_data)
+        is_large = is_worth_lagging(self.layout.comm.allreduce(self.layout.size))
+        self._predictor = Predictor(self.layout.fields, self.timeline.times) if is_large else None
 
     @property
     def overwritten(self) -> list[Variable]:
@@ -72,10 +77,11 @@ class TransientStage(VariationalStage):
 
     def solve(self, level: int, before: Array | None, has_new_data: bool = False) -> Array:
         solver = self._enter(level, before, has_new_data)
-        if before is not None and not solver.residual.is_linear:
-            solver.assign(before)
         try:
-            solver.solve()
+            if before is None or solver.residual.is_linear:
+                solver.solve()
+            else:
+                self._solve_nonlinear(solver, level, before)
         except ConvergenceError as error:
             advice = " Shorter steps may help." if level else ""
             if level and self.stepper.is_explicit:
@@ -123,6 +129,16 @@ class TransientStage(VariationalStage):
             if form.empty()
             else self.stepper.reaction_form(fix_quadrature(form), rates)
         )
+
+    def _solve_nonlinear(self, solver: EquationSolver, level: int, before: Array) -> None:
+        if self._predictor:
+            solver.assign(self._predictor.guess(level, before))
+            with contextlib.suppress(ConvergenceError):
+                solver.solve()
+                self._predictor.note(self.layout.read())
+                return
+        solver.assign(before)
+        solver.solve()
 
     def _choose_stepper(self, times: ArrayLike, time: fem.Constant | None, scheme: str) -> None:
         if not isinstance(scheme, str) or scheme not in STEPPERS:
