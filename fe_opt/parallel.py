@@ -48,6 +48,11 @@ def scatter_large[T](comm: MPI.Comm, parts: Sequence[T] | None) -> T:
     return pkl5.Intracomm(comm).scatter(parts)
 
 
+def alltoall_large[T](comm: MPI.Comm, parts: Sequence[T]) -> list[T]:
+    """`comm.alltoall`, likewise."""
+    return pkl5.Intracomm(comm).alltoall(parts)
+
+
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` holds on any rank."""
     if comm.size == 1:

@@ -18,7 +18,11 @@ from fe_opt.parallel import Array, Indices
 
 @dataclass(frozen=True)
 class WholeMesh:
-    """A valid mesh. `markers` has a row for each cell: its own value, then those of its facets."""
+    """A valid mesh. `markers` has a row for each cell: its own value, then those of its facets.
+
+    In a slice of one, each rank has a run of the rows of `points`, and one of `cells` and
+    `markers`. The cells still hold the numbers that their nodes have in the whole.
+    """
 
     shape: str
     degree: int
