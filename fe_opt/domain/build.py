@@ -1,4 +1,4 @@
-"""Distributing a mesh that rank 0 holds, with ghost cells and tags."""
+"""Distributing a mesh that rank 0 holds, or the ranks in slices, with ghost cells and tags."""
 
 from dataclasses import replace
 
@@ -14,26 +14,31 @@ from fe_opt.domain.domain import Domain
 from fe_opt.domain.entities import connect_facets, count
 from fe_opt.domain.markers import UNMARKED
 from fe_opt.domain.orientation import is_surface, mark_oriented, oriented
+from fe_opt.domain.slices import fetch
 from fe_opt.domain.whole_mesh import WholeMesh
-from fe_opt.parallel import Indices, anywhere, gather_large, scatter_large
+from fe_opt.parallel import Indices, anywhere
 
 
 def distribute(whole: WholeMesh | None, comm: MPI.Comm, *, orient: bool = False) -> Domain:
     """The domain of a mesh given on rank 0, and as None elsewhere. Collective."""
     outline = comm.bcast(whole and _without_rows(whole))
     mine: WholeMesh = whole or outline
-    if orient := orient and is_surface(mine):
-        mine = oriented(whole) if whole else outline
+    if orient and whole and is_surface(whole):
+        mine = oriented(whole)
+    return from_slices(mine, comm, is_oriented=orient)
+
+
+def from_slices(mine: WholeMesh, comm: MPI.Comm, *, is_oriented: bool) -> Domain:
+    """The domain of a mesh of which each rank gives a slice. Collective."""
     element = basix.ufl.element(
         "Lagrange", mine.shape, mine.degree, shape=(mine.points.shape[1],), dtype=np.float64
     )
     partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
     mesh = dolfinx.mesh.create_mesh(comm, mine.cells, ufl.Mesh(element), mine.points, partitioner)
-    if orient:
+    if is_oriented and is_surface(mine):
         mark_oriented(mesh.ufl_domain())
 
-    requests = gather_large(comm, np.asarray(mesh.topology.original_cell_index))
-    markers = scatter_large(comm, requests and [mine.markers[cells] for cells in requests])
+    markers = fetch(comm, mine.markers, np.asarray(mesh.topology.original_cell_index))
     dim = mesh.topology.dim
     connect_facets(mesh)
     facet_values = np.full(count(mesh, dim - 1), UNMARKED, dtype=np.int32)
