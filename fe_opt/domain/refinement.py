@@ -1,24 +1,26 @@
-"""Finer domains. They are made on rank 0, so they do not depend on the number of ranks."""
+"""Finer domains. Their cells and nodes are the same, and numbered alike, on any number of ranks."""
 
 from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fe_opt.domain import children
-from fe_opt.domain.build import distribute
+from fe_opt.domain.build import distribute, from_slices
 from fe_opt.domain.domain import Domain, tag_tables
 from fe_opt.domain.entities import count, everywhere
-from fe_opt.domain.gather import gather, gather_cell_values
+from fe_opt.domain.gather import gather, gather_cell_values, to_slices
 from fe_opt.domain.limits import require_room
 from fe_opt.domain.orientation import was_oriented
 from fe_opt.domain.periodicity import as_shift
 from fe_opt.domain.reference_cell import cell_midpoints
-from fe_opt.domain.subdivision import subdivide
+from fe_opt.domain.subdivision import Curve, subdivide
 from fe_opt.domain.whole_mesh import WholeMesh
 from fe_opt.errors import ProblemError
 from fe_opt.interrupts import interruptible
-from fe_opt.parallel import Array, Flags, fail_together, on_root
+from fe_opt.parallel import Array, Flags, anywhere, fail_together, on_root
 
 
 @interruptible
@@ -40,13 +42,16 @@ def refine(
         periodic: The shifts of `Periodic` conditions, whose sides are then refined alike.
     """
     mesh, marked = _checked(domain).mesh, _as_flags(domain, cells)
-    require_room(2**mesh.topology.dim * mesh.comm.allreduce(int(marked.sum())))
+    added = 2**mesh.topology.dim * mesh.comm.allreduce(int(marked.sum()))
+    machines = len(set(mesh.comm.allgather(MPI.Get_processor_name())))
+    with fail_together(mesh.comm):
+        require_room(added, machines if cells is None else 1)
     shifts = np.array([as_shift(shift, mesh.geometry.dim) for shift in periodic])
     if cells is None:
-        return _divided(domain, children.halved)
+        return _halved(domain)
     require_local_refinement(domain)
     flags = np.asarray(gather_cell_values(domain, marked))
-    return _divided(domain, lambda whole: children.bisected(whole, flags, shifts))
+    return _divided_on_root(domain, lambda whole: children.bisected(whole, flags, shifts))
 
 
 @interruptible
@@ -57,7 +62,7 @@ def to_simplices(domain: Domain) -> Domain:
     """
     if _checked(domain).mesh.ufl_cell().is_simplex:
         return domain
-    return _divided(domain, children.simplices)
+    return _divided_on_root(domain, children.simplices)
 
 
 def require_local_refinement(domain: Domain) -> None:
@@ -69,22 +74,41 @@ def require_local_refinement(domain: Domain) -> None:
         )
 
 
-def _divided(domain: Domain, divide: Callable[[WholeMesh], children.Children]) -> Domain:
-    curves = {
-        v: curve
-        for tag, curve in domain.curves.items()
-        for v in tag_tables(domain)[1].values([tag])
-    }
-    whole = gather(domain)
+def _halved(domain: Domain) -> Domain:
+    comm, curves, coarse = domain.mesh.comm, _curves(domain), to_slices(domain)
+    with fail_together(comm):
+        halves = children.halved(coarse)
+    mine = subdivide(coarse, halves, curves, comm)
+    del coarse, halves  # memory peaks in what follows
+    # Halves wind as their parents do, so none needs turning.
+    fine = from_slices(mine, comm, is_oriented=was_oriented(domain.mesh.ufl_domain()))
+    fine.curves.update(domain.curves)
+    return fine
+
+
+def _divided_on_root(domain: Domain, divide: Callable[[WholeMesh], children.Children]) -> Domain:
+    curves, whole = _curves(domain), gather(domain)
 
     def make() -> WholeMesh:
         assert whole is not None
-        return subdivide(whole, divide(whole), curves)
+        return subdivide(whole, divide(whole), curves, MPI.COMM_SELF)
 
     comm, orient = domain.mesh.comm, was_oriented(domain.mesh.ufl_domain())
     fine = distribute(on_root(comm, make), comm, orient=orient)
     fine.curves.update(domain.curves)
     return fine
+
+
+def _curves(domain: Domain) -> dict[int, Curve]:
+    """By marker value, in the order in which they move nodes."""
+    comm, table = domain.mesh.comm, tag_tables(domain)[1]
+    with fail_together(comm):
+        curves = {v: curve for tag, curve in domain.curves.items() for v in table.values([tag])}
+    # Rank 0 sets the order, since that of a set of names differs between ranks.
+    values = comm.bcast([*curves])
+    if anywhere(comm, set(values) != set(curves)):
+        raise ProblemError("domain.curves must have the same tags on every rank.")
+    return {value: curves[value] for value in values}
 
 
 def _checked(domain: Domain) -> Domain:
