@@ -5,8 +5,6 @@ So each kernel is compiled in a private folder, which is renamed into the cache 
 That needs no locks, which some parallel file systems lack.
 """
 
-import os
-import shlex
 import shutil
 import sysconfig
 import tempfile
@@ -24,6 +22,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
+from fe_opt.assembly.compiler_flags import accepts, candidate_flags, compiler_command
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.errors import Error, ProblemError
 from fe_opt.interrupts import check_signals
@@ -67,17 +66,32 @@ def through_cache[T](
     check_signals(comm)
     compiler = {**form_compiler_options, "scalar_type": np.float64}
     jit = dolfinx.jit.get_options(dict(jit_options))
-    # Warnings about generated code mean nothing to users.
-    jit["cffi_extra_compile_args"] = [*jit["cffi_extra_compile_args"], "-w"]
+    candidates = candidate_flags(comm, jit["cffi_extra_compile_args"])
     try:
-        jit["cache_dir"] = jit["cache_dir"] / "fe_opt" / _key(source, compiler, jit)
-        on_root(comm, lambda: _provide(source, compiler, jit))
+        chosen = on_root(comm, lambda: _provide_first(source, compiler, jit, candidates))
+        jit |= comm.bcast(chosen)
         return load(form_compiler_options=compiler, jit_options=jit)
     except Exception as error:
         check_signals(comm)  # Ctrl-C also kills the compiler, which is then not to blame.
         if isinstance(error, Error):
             raise
         raise _explained(source, error) from error
+
+
+def _provide_first(
+    source: Source, compiler: dict[str, Any], jit: dict[str, Any], candidates: list[list[str]]
+) -> dict[str, Any]:
+    """The options that find the kernel, with the first flags for which it is or can be compiled."""
+    for flags in candidates:
+        # Warnings about generated code mean nothing to users.
+        chosen = jit | {"cffi_extra_compile_args": [*flags, "-w"]}
+        chosen["cache_dir"] = jit["cache_dir"] / "fe_opt" / _key(source, compiler, chosen)
+        if _is_whole(chosen["cache_dir"]):
+            break
+        if flags is candidates[-1] or accepts(compiler_command(), tuple(flags)):
+            _compile(source, compiler, chosen)
+            break
+    return chosen
 
 
 def _key(source: Source, compiler: dict[str, Any], jit: dict[str, Any]) -> str:
@@ -91,10 +105,8 @@ def _key(source: Source, compiler: dict[str, Any], jit: dict[str, Any]) -> str:
     return ffcx.naming.compute_signature([source], str(settings))
 
 
-def _provide(source: Source, compiler: dict[str, Any], jit: dict[str, Any]) -> None:
+def _compile(source: Source, compiler: dict[str, Any], jit: dict[str, Any]) -> None:
     folder = jit["cache_dir"]
-    if _is_whole(folder):
-        return
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         private = tempfile.TemporaryDirectory(".partial", ".", folder.parent, True)
@@ -120,7 +132,7 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _explained(source: Source, error: Exception) -> Error:
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    compiler = compiler_command()[0]
     if shutil.which(compiler) is None:
         return Error(
             f"Forms are compiled as they are needed, but the C compiler {compiler!r} is missing. "
