@@ -4,8 +4,10 @@ import faulthandler
 import functools
 import importlib.metadata
 import itertools
+import json
 import os
 import sys
+import tempfile
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -45,6 +47,7 @@ def pytest_configure(config):
     # A child process that inherited these would take itself for a rank of this job.
     for name in [name for name in os.environ if name.startswith("PMI_")]:
         del os.environ[name]
+    compile_cheaply(config)
     terminal = os.fdopen(os.dup(2), "w")  # stays clear of pytest's capturing
     config.pluginmanager.register(Watchdog(config, terminal))
     if RANKS.size > 1:
@@ -52,6 +55,16 @@ def pytest_configure(config):
     if RANKS.rank > 0:
         # pytest's reporter is created next, and writes to whatever this is then.
         sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115
+
+
+def compile_cheaply(config):
+    """-O1 compiles faster, and runs the tests as fast; -O0 does not. Children inherit the file."""
+    home = tempfile.TemporaryDirectory()
+    config.add_cleanup(home.cleanup)
+    options = Path(home.name, "dolfinx", "dolfinx_jit_options.json")
+    options.parent.mkdir()
+    options.write_text(json.dumps({"cffi_extra_compile_args": ["-O1", "-g0"]}))
+    os.environ["XDG_CONFIG_HOME"] = home.name
 
 
 @pytest.fixture
