@@ -2,15 +2,19 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.assembly.sparse import Concatenation, at_columns
+from fe_opt.assembly.storage import Rows, stored_rows
 from fe_opt.assembly.variables import Layout
 from fe_opt.parallel import Array, Flags, Indices, total
+
+# So many entries are moved at a time, which keeps temporary arrays in the processor's cache.
+_CHUNK = 32768
 
 
 class Block(NamedTuple):
@@ -43,7 +47,7 @@ class BlockMatrix:
         self._layout, self._free, self.is_pruned = layout, free, False
         self._numbering = Concatenation(layout.comm, [each.size for each in layout.variables])
         self._shape = (layout.size, layout.comm.allreduce(layout.size))
-        selected = [self._selected(block, may_prune) for block in blocks]
+        selected = [each for block in blocks for each in self._selected(block, may_prune)]
         self._sources = [sources for sources, _ in selected]
         own = np.arange(layout.size + 1, dtype=np.int32)
         patterns = [pattern for _, pattern in selected]
@@ -55,34 +59,43 @@ class BlockMatrix:
     def fill(self, blocks: Sequence[Block], diagonal: Array) -> PETSc.Mat:
         """The matrix, for blocks of the same patterns as at first."""
         self._values[:] = 0.0
-        for block, sources, targets in zip(blocks, self._sources, self._targets, strict=False):
-            values = block.mat.getValuesCSR()[2].take(sources)
-            values *= block.factor
-            np.add.at(self._values, targets, values)
+        stored = [
+            (block.factor, rows.values) for block in blocks for rows in stored_rows(block.mat)
+        ]
+        for (factor, values), sources, targets in zip(
+            stored, self._sources, self._targets, strict=False
+        ):
+            for start in range(0, len(sources), _CHUNK):
+                chunk = slice(start, start + _CHUNK)
+                np.add.at(self._values, targets[chunk], factor * values.take(sources[chunk]))
         self._values[self._targets[-1]] += diagonal
         self._mat.assemble()  # which tells PETSc that the values are new
         if self.is_pruned:
             self._sources, self._targets = [], []
         return self._mat
 
-    def _selected(self, block: Block, may_prune: bool) -> tuple[Indices, Any]:
+    def _selected(self, block: Block, may_prune: bool) -> Iterator[tuple[Indices, Any]]:
         """Which of a block's stored entries are taken, and their pattern within the whole."""
-        (starts, columns, values), slices = block.mat.getValuesCSR(), self._layout.slices
-        kept = np.repeat(self._free[slices[block.row]], np.diff(starts))
-        kept &= at_columns(block.mat, self._free[slices[block.column]], columns)
-        sources = None
+        stored, slices = stored_rows(block.mat), self._layout.slices
+        own, free = slices[block.row], self._free[slices[block.column]]
+        kept = [
+            np.repeat(self._free[own], np.diff(rows.starts))
+            & at_columns(block.mat, free, rows.numbers)[rows.columns]
+            for rows in stored
+        ]
         if may_prune and block.row == block.column:
-            sources = _significant(block.mat, starts, columns, values, kept)
-            counts = total(self._layout.comm, np.array([len(sources), kept.sum()], dtype=float))
+            fewer = [_significant(block.mat, *pair) for pair in zip(stored, kept, strict=True)]
+            counts = [sum(map(np.count_nonzero, each)) for each in (fewer, kept)]
+            left, whole = total(self._layout.comm, np.array(counts, dtype=float))
             # A few gaps gain less than whole blocks of components do.
-            sources = sources if counts[0] < 0.8 * counts[1] else None
-        self.is_pruned |= sources is not None
-        sources = (np.flatnonzero(kept) if sources is None else sources).astype(np.int32)
-        rows = slices[block.row]
-        padding = rows.start, self._layout.size - rows.stop
-        starts = np.pad(np.searchsorted(sources, starts).astype(np.int32), padding, mode="edge")
-        columns = self._numbering.renumber(block.column, columns.take(sources))
-        return sources, self._pattern(starts, columns)
+            if left < 0.8 * whole:
+                kept, self.is_pruned = fewer, True
+        for rows, flags in zip(stored, kept, strict=True):
+            sources = np.arange(len(flags), dtype=np.int32)[flags]
+            starts = np.searchsorted(sources, rows.starts).astype(np.int32)
+            starts = np.pad(starts, (own.start, self._layout.size - own.stop), mode="edge")
+            numbers = self._numbering.renumber(block.column, rows.numbers)
+            yield sources, self._pattern(starts, numbers[rows.columns[flags]])
 
     def _pattern(self, starts: Indices, columns: Indices) -> Any:
         import scipy.sparse
@@ -115,12 +128,13 @@ class BlockMatrix:
         return places
 
 
-def _significant(
-    mat: PETSc.Mat, starts: Indices, columns: Indices, values: Array, kept: Flags
-) -> Indices:
+def _significant(mat: PETSc.Mat, rows: Rows, kept: Flags) -> Flags:
     """Those `kept` entries that are not lost beside the diagonals of both row and column."""
-    found = np.flatnonzero(kept & (values != 0))
-    limits, sizes = 1e-15 * np.abs(mat.getDiagonal().array_r), np.abs(values.take(found))
-    is_lost = sizes <= np.repeat(limits, np.diff(np.searchsorted(found, starts)))
-    is_lost &= sizes <= at_columns(mat, limits, columns.take(found))
-    return found[~is_lost]
+    limits = 1e-15 * np.abs(mat.getDiagonal().array_r)
+    result = kept & (rows.values != 0)
+    bound = limits.max(initial=0.0)
+    small = np.flatnonzero(result & (rows.values <= bound) & (rows.values >= -bound))
+    of_rows = limits[np.searchsorted(rows.starts, small, side="right") - 1]
+    of_columns = at_columns(mat, limits, rows.numbers)[rows.columns[small]]
+    result[small] = np.abs(rows.values[small]) > np.minimum(of_rows, of_columns)
+    return result

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fe_opt.assembly.scales import FieldPartition
+from fe_opt.assembly.storage import stored_rows
 from fe_opt.parallel import Array, Indices
 
 
@@ -133,6 +135,23 @@ def at_indices[T: np.generic](comm: MPI.Comm, array: NDArray[T], indices: Indice
 def at_columns[T: np.generic](mat: PETSc.Mat, array: NDArray[T], columns: Indices) -> NDArray[T]:
     """The same, for an array that is distributed like a matrix's columns."""
     return at_indices(mat.comm.tompi4py(), array, columns)
+
+
+def magnitudes_by_field(mat: PETSc.Mat, fields: FieldPartition) -> Array:
+    """For each field and owned row, the sum of |entries| in that field's columns. Collective."""
+    import scipy.sparse
+
+    sums, choices = np.zeros((fields.count, len(fields.numbers))), np.eye(fields.count)
+    for rows in stored_rows(mat):
+        entries = np.abs(rows.values), rows.columns, rows.starts
+        if fields.count == 1:
+            filled = np.flatnonzero(np.diff(rows.starts))
+            sums[0, filled] += np.add.reduceat(entries[0], rows.starts[filled])
+        else:
+            indicators = choices[at_columns(mat, fields.numbers, rows.numbers)]
+            magnitudes = scipy.sparse.csr_array(entries, (sums.shape[1], len(rows.numbers)))
+            sums += (magnitudes @ indicators).T
+    return sums
 
 
 class Concatenation:

@@ -51,7 +51,7 @@ class NewtonStep:
     ) -> None:
         self._residual, self._jacobian, self._scaling = residual, jacobian, jacobian.scaling
         self._fields = fields = jacobian.scaling.fields
-        known = last._simplified if last and last._jacobian is jacobian else None
+        known = last.next_with(jacobian) if last else None
         if known and anywhere(fields.comm, not np.array_equal(known[0], value)):
             known = None
         self.x, self._value = x, value
@@ -82,6 +82,10 @@ class NewtonStep:
         if self._simplified is None or self._simplified[0] is not value:
             self._simplified = (value, self._jacobian.solve(value))
         return self._simplified[1]
+
+    def next_with(self, jacobian: Linearisation) -> tuple[Array, Array] | None:
+        """A residual and its correction, if this step has found one with the same Jacobian."""
+        return self._simplified if jacobian is self._jacobian else None
 
     def _is_within(self, share: float) -> bool:
         return bool((self._moves <= share * self._scales(self.x)).all())

@@ -13,8 +13,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.assembly.scales import FieldPartition, ratio
-from fe_opt.assembly.sparse import at_columns
-from fe_opt.parallel import Array, Flags, Indices, Operator, anywhere, norm, total
+from fe_opt.assembly.sparse import magnitudes_by_field
+from fe_opt.parallel import Array, Flags, Indices, Operator, norm, total
 
 # By how much the sum over all columns of a field may be off. A field that acts on another one,
 # which does not act back, ends up with about this share in all of the other's rows together.
@@ -52,16 +52,7 @@ class Equilibration:
     @classmethod
     def of_matrix(cls, mat: PETSc.Mat, fields: FieldPartition, free: Flags) -> Equilibration:
         """From the stored entries."""
-        starts, columns, values = mat.getValuesCSR()
-        np.abs(values, out=values)
-        if fields.count == 1 and not anywhere(fields.comm, (np.diff(starts) == 0).any()):
-            return cls(fields, np.add.reduceat(values, starts[:-1])[None], free)
-        import scipy.sparse
-
-        # With each entry in the column of its field, repeated ones add up.
-        numbers = at_columns(mat, fields.numbers.astype(columns.dtype), columns)
-        sums = scipy.sparse.csr_array((values, numbers, starts), (len(free), fields.count))
-        return cls(fields, np.ascontiguousarray(sums.toarray().T), free)
+        return cls(fields, magnitudes_by_field(mat, fields), free)
 
     @classmethod
     def of_action(cls, apply: Operator, fields: FieldPartition, free: Flags) -> Equilibration:

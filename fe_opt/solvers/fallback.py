@@ -35,6 +35,7 @@ _SINGULAR = (
     "is left undetermined (declare it with nullspace=...), or a coefficient vanishes"
 )
 _ACCURATE = 1e-11  # The backward error above which factors are refined, unless less has paid.
+_WORTH_GUESSING = 1e-5  # Rougher solves are for corrections, which are unlike one another.
 
 
 @dataclass(frozen=True)
@@ -252,11 +253,13 @@ class FallbackSolver:
         assert self._ksp is not None
         guesses, matrix = self._guesses[transposed], self._matrix
         rtol = max(accuracy.tolerance(), self._chosen["ksp_rtol"])
+        self._ksp.setTolerances(rtol=rtol)
+        if rtol > _WORTH_GUESSING:
+            return self._met(b, self.run_ksp(b, transposed), transposed)
         if shortcuts.allowed() and (x := guesses.multiple(matrix, b, rtol)) is not None:
             return x
-        # An exact result must not depend on what was solved before.
-        guess = guesses.best(matrix, b) if accuracy.tolerance() else None
-        self._ksp.setTolerances(rtol=rtol)
+        # Outside a time loop, an exact result must not depend on what was solved before.
+        guess = guesses.best(matrix, b) if accuracy.tolerance() or self._lag else None
         x = self._met(b, self.run_ksp(b, transposed, guess), transposed)
         guesses.add(matrix, b, x, rtol)
         return x

@@ -3,9 +3,9 @@
 After K. Svanberg, SIAM J. Optim. 12 (2002). Each function is replaced by a separable convex one
 with poles at ±σ from the iterate; its curvature ρ is raised until it overestimates the function at
 the subproblem's solution; but a cost that falls by a tenth of what was promised is good enough, so
-that an iterate seldom takes more than one solve. The subproblem is solved through its dual, which has one unknown for
-each constraint. An equality has no curvature and a multiplier of either sign; its error is charged
-to the cost.
+that an iterate seldom takes more than one solve. The subproblem is solved through its dual, which
+has one unknown for each constraint. An equality has no curvature and a multiplier of either sign;
+its error is charged to the cost.
 """
 
 from mpi4py import MPI
