@@ -70,8 +70,6 @@ class BlockMatrix:
                 np.add.at(self._values, targets[chunk], factor * values.take(sources[chunk]))
         self._values[self._targets[-1]] += diagonal
         self._mat.assemble()  # which tells PETSc that the values are new
-        if self.is_pruned:
-            self._sources, self._targets = [], []
         return self._mat
 
     def _selected(self, block: Block, may_prune: bool) -> Iterator[tuple[Indices, Any]]:

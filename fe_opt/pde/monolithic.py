@@ -4,7 +4,6 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from petsc4py import PETSc
 
 from fe_opt.assembly.block_matrix import Block
 from fe_opt.assembly.dependency_cache import name_nonfinite
@@ -119,10 +118,10 @@ class MonolithicSolver(EquationSolver):
         """A solver for the free dofs at the present values. It lasts until the next solve."""
         return self._jacobian.factorised().solver
 
-    def shifted(self, block: int, shift: PETSc.Mat, old: LinearSolver | None) -> LinearSolver:
-        """A solver for the free dofs, with a matrix added to one state's block. It may be `old`."""
+    def shifted(self, added: list[Block], old: LinearSolver | None) -> LinearSolver:
+        """A solver for the free dofs, with some blocks added to the matrix. It may be `old`."""
         assert isinstance(self._operator, AssembledOperator)
-        diagonal, added = (~self.residual.free).astype(float), [Block(block, block, 1.0, shift)]
+        diagonal = (~self.residual.free).astype(float)
         mat = self._operator.constrained(diagonal, old and old.matrix.mat, added)
         if old and old.matrix.mat is mat:
             old.update()

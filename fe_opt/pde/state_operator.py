@@ -86,11 +86,13 @@ class AssembledOperator:
         if known and known[0][0] == pattern:
             return known[0][1].fill(blocks, diagonal)
         # A linear operator seldom changes, and solvers profit from the gaps in its pattern.
-        may_prune = self._is_linear and recycled is None and not added and shortcuts.allowed()
+        may_prune = self._is_linear and recycled is None and shortcuts.allowed()
         matrix = BlockMatrix(self._layout, self._free, blocks, may_prune)
         mat = matrix.fill(blocks, diagonal)
         self._matrices = [each for each in self._matrices if each[0] is not recycled]
-        self._matrices += [] if matrix.is_pruned else [(mat, pattern, matrix)]
+        may_change = recycled is not None or any(each.varies for each in self.dependencies)
+        if not matrix.is_pruned and (may_change or not self._is_linear):
+            self._matrices.append((mat, pattern, matrix))
         return mat
 
 

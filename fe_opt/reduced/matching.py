@@ -10,12 +10,15 @@ J. W. Pearson and A. J. Wathen, Numer. Linear Algebra Appl. 19 (2012), for the r
 from __future__ import annotations
 
 import contextlib
+import functools
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
 from fe_opt.assembly.assembled import AssembledMatrix
+from fe_opt.assembly.block_matrix import Block
+from fe_opt.assembly.cached_assembly import added
 from fe_opt.assembly.dofs import has_same_dofs
 from fe_opt.assembly.scales import ratio
 from fe_opt.assembly.sparse import SparseMatrix, first_index, from_entries, scale, summed
@@ -33,6 +36,8 @@ from fe_opt.symbolic.structure import arguments, find
 _WORTHWHILE = 6.0
 _SLACK = 0.3
 
+type Terms = list[tuple[float, AssembledMatrix]]
+
 
 class Matching:
     """For one control that is the source of one state. Every method is collective."""
@@ -44,6 +49,9 @@ class Matching:
         self._solver, self._cost, self._control, self._block = solver, cost, control, block
         self._state, self._rows = residual.layout.variables[block], residual.layout.slices[block]
         self._comm, self._free = control.comm, residual.free
+        source = residual.forms[block].jacobian(control)
+        assert source is not None
+        self._source = source
         self._shifted: LinearSolver | None = None
         self._built: tuple[Versions, Flags] | None = None
         self._gain = 0.0
@@ -57,46 +65,36 @@ class Matching:
         blocks = [block for block, source in enumerate(sources) if source]
         if len(blocks) != 1 or not control.is_distributed:
             return None
-        matching, source = cls(solver, cost, control, blocks[0]), sources[blocks[0]]
+        matching = cls(solver, cost, control, blocks[0])
         terms = [*matching.curvatures(control), *matching.curvatures(matching._state)]
-        is_local = source and all(map(_is_mass_like, [source, *(each for _, each in terms)]))
+        is_local = all(map(_is_mass_like, [matching._source, *(each for _, each in terms)]))
         return matching if is_local else None
 
-    def curvatures(self, variable: Variable) -> list[tuple[float, AssembledMatrix]]:
+    def curvatures(self, variable: Variable) -> Terms:
         """The terms of the cost's second derivative in one variable."""
         forms = self._cost.weighted_forms()
         return [(w, block) for w, form in forms for *_, block in form.hessian_blocks([variable])]
 
     def around(self, inner: Operator, free: Flags) -> Operator:
         """(I + T)⁻¹·inner·(I + T)⁻ᵀ for the `free` controls; or `inner`, if that is as good."""
-        now = versions(self._solver.operator_dependencies)
-        if (
-            not self._built
-            or self._built[0] != now
-            or anywhere(self._comm, (self._built[1] != free).any())
-        ):
+        now, built = versions(self._solver.operator_dependencies), self._built
+        if not built or built[0] != now or anywhere(self._comm, (built[1] != free).any()):
             self._built, self._gain = None, 0.0
             with contextlib.suppress(ConvergenceError):
                 self._build(free)
             self._built = (now, free.copy())
-        if not self._gain:
-            return inner
+        return functools.partial(self._apply, inner)
 
-        def apply(dual: Array) -> Array:
-            local, source = self._local, self._source
-            # Its errors are magnified by T.
+    def _apply(self, inner: Operator, dual: Array) -> Array:
+        if self._gain and self._shifted:
+            local, source, solver = self._local, self._source, self._shifted
+            # T magnifies the errors of these solves.
             with contextlib.suppress(ConvergenceError), accuracy.relaxed(_SLACK / self._gain):
-                if self._gain:
-                    assert self._shifted is not None
-                    adjoint = self._solve(
-                        self._shifted.solve_transposed, local.apply_transposed(dual)
-                    )
-                    step = inner(dual - source.apply_transposed(adjoint))
-                    return step - local.apply(self._solve(self._shifted.solve, source.apply(step)))
-            self._gain = 0.0
-            return inner(dual)
-
-        return apply
+                adjoint = self._solve(solver.solve_transposed, local.apply_transposed(dual))
+                step = inner(dual - source.apply_transposed(adjoint))
+                return step - local.apply(self._solve(solver.solve, source.apply(step)))
+        self._gain = 0.0
+        return inner(dual)
 
     def _solve(self, solve: Operator, load: Array) -> Array:
         whole = np.zeros(len(self._free))
@@ -104,48 +102,51 @@ class Matching:
         return (self._free * solve(self._free * whole))[self._rows]
 
     def _build(self, free: Flags) -> None:
-        source = self._solver.residual.forms[self._block].jacobian(self._control)
-        costs = [
-            [(w * factor, part) for w, each in self.curvatures(v) for factor, part in each.parts()]
-            for v in (self._control, self._state)
-        ]
-        if source is None or not all(costs):
+        weight, observation = map(self.curvatures, (self._control, self._state))
+        if not (weight and observation):
             return
-        self._source, (weight, observation) = summed(source.parts()), map(summed, costs)
-        self._local = self._local_map(weight, observation, free)
+        self._local, comm = self._local_map(weight, observation, free), self._comm
         if not np.isfinite(self._local.mat.norm(PETSc.NormType.INFINITY)):
             return
         # T is largest on a smooth control. Its sign tells that of K.
         uniform = free.astype(float)
         with accuracy.relaxed(0.1):
             response = self._solve(self._solver.solve_tangent, self._source.apply(uniform))
-        image = self._local.apply(response)
-        along, size = (dot(self._comm, weight.apply(uniform), v) for v in (image, uniform))
-        gain = float(ratio(abs(dot(self._comm, image, weight.apply(image))), abs(size))) ** 0.5
+        image, dual = self._local.apply(response), _product(weight, uniform)
+        squares = dot(comm, image, _product(weight, image)), dot(comm, uniform, dual)
+        gain = abs(float(ratio(*squares))) ** 0.5
         if _WORTHWHILE < gain < np.inf:
-            self._local.mat.scale(1.0 if along >= 0 else -1.0)
-            shift = self._source.mat.matMult(self._local.mat)
-            self._shifted, self._gain = (
-                self._solver.shifted(self._block, shift, self._shifted),
-                gain,
-            )
+            self._local.mat.scale(1.0 if dot(comm, image, dual) >= 0 else -1.0)
+            shifts = [
+                Block(self._block, self._block, factor, part.mat.matMult(self._local.mat))
+                for factor, part in self._source.parts()
+            ]
+            self._shifted, self._gain = self._solver.shifted(shifts, self._shifted), gain
 
-    def _local_map(
-        self, weight: SparseMatrix, observation: SparseMatrix, free: Flags
-    ) -> SparseMatrix:
+    def _local_map(self, weight: Terms, observation: Terms, free: Flags) -> SparseMatrix:
         """L, but for its sign: the root of the curvatures' ratio, times a local mean."""
         source = self._source
         if has_same_dofs(self._control.terminal, self._state.space):
-            a, w, b = (m.mat.getDiagonal().array_r.copy() for m in (weight, observation, source))
+            a, w, b = map(_diagonal, (weight, observation, [(1.0, source)]))
             own = first_index(self._comm, len(a)) + np.arange(len(a))
             mean, squares = from_entries(self._comm, (len(a),) * 2, own, own, b).mat, ratio(w, a)
         else:
             ones = np.ones(self._state.size), np.ones(len(free))
-            mean, b = source.mat.transpose(PETSc.Mat()), source.apply_transposed(ones[0])
-            densities = _quotient(observation.apply(ones[0]), source.apply(ones[1]))
-            squares = ratio(source.apply_transposed(densities), weight.apply(ones[1]))
+            mean = summed(source.parts()).mat.transpose(PETSc.Mat())
+            densities = _quotient(_product(observation, ones[0]), source.apply(ones[1]))
+            b = source.apply_transposed(ones[0])
+            squares = ratio(source.apply_transposed(densities), _product(weight, ones[1]))
         factors = _quotient(np.where(free, np.sqrt(np.maximum(squares, 0.0)), 0.0), np.abs(b))
         return SparseMatrix(scale(mean, factors, 1.0))
+
+
+def _product(terms: Terms, x: Array) -> Array:
+    return added([weight * matrix.apply(x) for weight, matrix in terms])
+
+
+def _diagonal(terms: Terms) -> Array:
+    parts = [(weight * factor, part) for weight, each in terms for factor, part in each.parts()]
+    return added([factor * part.mat.getDiagonal().array_r for factor, part in parts])
 
 
 def _quotient(top: Array, bottom: Array) -> Array:
