@@ -5,7 +5,6 @@ from collections.abc import Collection
 
 import ufl
 from ufl import classes
-from ufl.algorithms import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from fe_opt.upstream import reconstruct
@@ -34,9 +33,20 @@ def expressions(symbolic: Symbolic) -> list[classes.Expr]:
     return [symbolic]
 
 
+def nodes(symbolic: Symbolic) -> list[classes.Expr]:
+    """All of them. Equal ones may repeat: UFL's traversals spend most of their time on hashes."""
+    found, seen = expressions(symbolic), set()
+    for node in found:
+        for operand in node.ufl_operands:
+            if id(operand) not in seen:
+                seen.add(id(operand))
+                found.append(operand)
+    return found
+
+
 def find(symbolic: Symbolic, kind: type | tuple[type, ...]) -> set[classes.Expr]:
     """The nodes of a given kind."""
-    return {node for expr in expressions(symbolic) for node in extract_type(expr, kind)}
+    return {node for node in nodes(symbolic) if isinstance(node, kind)}
 
 
 def inputs(symbolic: Symbolic) -> list[classes.Terminal]:
@@ -54,8 +64,9 @@ def arguments(symbolic: Symbolic) -> list[ufl.Argument]:
 def domains(symbolic: Symbolic) -> list[ufl.Mesh]:
     """The meshes of all measures, functions and geometric quantities, but not of constants."""
     found = {
-        ufl.domain.extract_unique_domain(node)
+        domain
         for node in find(symbolic, (classes.FormArgument, classes.GeometricQuantity))
+        for domain in node.ufl_domains()
     }
     if isinstance(symbolic, ufl.Form):
         found.update(integral.ufl_domain() for integral in symbolic.integrals())
