@@ -9,11 +9,27 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.algorithms.map_integrands import map_integrands
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.powers import square_without_abs
-from fe_opt.symbolic.structure import Symbolic, arguments, find
+from fe_opt.symbolic.structure import (
+    Symbolic,
+    arguments,
+    expressions,
+    find,
+    nodes,
+    rebuilt,
+    replace,
+    rewrite,
+)
+
+_COMPOUND = (
+    classes.CompoundTensorOperator,
+    classes.Div,
+    classes.NablaDiv,
+    classes.NablaGrad,
+    classes.Curl,
+)
 
 
 class ConstantSpace(ufl.FunctionSpace):
@@ -38,8 +54,36 @@ def expand(symbolic: Symbolic) -> Symbolic:
             "A form or value holds a complex number. Wrap it in fo.real_part(...): for a residual "
             "tested with fo.as_complex(v), that is the whole equation."
         )
-    lowered = remove_complex_nodes(apply_algebra_lowering(symbolic))
-    return apply_derivatives(square_without_abs(lowered) if special else lowered)
+    # Most of what comes here needs few of these passes, and each is dear even if it does nothing.
+    if find(symbolic, _COMPOUND):
+        symbolic = apply_algebra_lowering(symbolic)
+    if find(symbolic, (classes.Conj, classes.Real, classes.Imag)):
+        symbolic = rewrite(symbolic, _as_real)
+    if special:
+        symbolic = square_without_abs(symbolic)
+    if any(map(_is_pending, nodes(symbolic))):
+        return apply_derivatives(symbolic)
+    return _without_zeros(symbolic)
+
+
+def _as_real(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
+    if isinstance(node, classes.Imag):
+        raise ValueError("Unexpected imag in real expression.")
+    return (
+        operands[0] if isinstance(node, classes.Conj | classes.Real) else rebuilt(node, *operands)
+    )
+
+
+def _is_pending(node: classes.Expr) -> bool:
+    """Whether it is a derivative that can be written out further."""
+    if isinstance(node, classes.Grad):
+        return not isinstance(node.ufl_operands[0], classes.FormArgument)
+    return isinstance(node, classes.Derivative)
+
+
+def _without_zeros(symbolic: Symbolic) -> Symbolic:
+    has_zeros = any(map(is_zero, expressions(symbolic)))
+    return map_integrands(lambda integrand: integrand, symbolic) if has_zeros else symbolic
 
 
 def is_zero(symbolic: Symbolic) -> bool:
@@ -51,7 +95,7 @@ def is_zero(symbolic: Symbolic) -> bool:
 
 def substitute(symbolic: Symbolic, mapping: Mapping[classes.Expr, classes.Expr]) -> Symbolic:
     """Replace terminals, and expand what the replacements bring."""
-    return expand(ufl.replace(symbolic, dict(mapping))) if mapping else symbolic
+    return expand(replace(symbolic, mapping)) if mapping else symbolic
 
 
 def differentiate(
@@ -70,7 +114,7 @@ def differentiate(
             integral, seen_from = apply_restrictions(integral), direction("+")
         derivative = _differentiate_expression(integral.integrand(), variable, seen_from)
         integrals.append(integral.reconstruct(derivative))
-    return map_integrands(lambda integrand: integrand, ufl.Form(integrals))
+    return _without_zeros(ufl.Form(integrals))
 
 
 def _differentiate_expression(
@@ -80,5 +124,5 @@ def _differentiate_expression(
         return expand(ufl.derivative(expression, variable, direction))
     # UFL differentiates only with respect to coefficients.
     stand_in = ufl.Coefficient(space_of(variable))
-    derivative = ufl.derivative(ufl.replace(expression, {variable: stand_in}), stand_in, direction)
-    return ufl.replace(expand(derivative), {stand_in: variable})
+    derivative = ufl.derivative(replace(expression, {variable: stand_in}), stand_in, direction)
+    return replace(expand(derivative), {stand_in: variable})

@@ -17,6 +17,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.scalars import Component, has_shape, picked
+from fe_opt.symbolic.structure import find
 
 
 class Leaf(NamedTuple):
@@ -78,6 +79,14 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not,
 }
+_NEEDS_LOWERING = (
+    classes.FormArgument,
+    classes.GeometricQuantity,
+    classes.Derivative,
+    classes.Conj,
+    classes.Real,
+    classes.Imag,
+)
 
 
 class Program:
@@ -165,6 +174,8 @@ class Program:
 
 
 def _on_reference_cell(expression: classes.Expr) -> classes.Expr:
+    if not find(expression, _NEEDS_LOWERING):
+        return expression
     expression = apply_function_pullbacks(expression)
     # Differentiating the geometry brings new geometric quantities, hence two passes.
     for _ in range(2):

@@ -4,18 +4,17 @@ import functools
 
 import ufl
 from ufl import classes
-from ufl.algorithms.map_integrands import map_integrands
-from ufl.corealg.map_dag import map_expr_dag
 
 from fe_opt import shortcuts
-from fe_opt.symbolic.structure import Symbolic, find, rebuilt
+from fe_opt.symbolic.structure import Symbolic, find, rebuilt, rewrite
 
 _HIGHEST = 8
 
 
 def multiply_out_powers(expression: classes.Expr) -> classes.Expr:
     """With no power from 3 to 8: compilers call the slow `pow` for anything above a square."""
-    return map_expr_dag(_multiplied, expression) if shortcuts.allowed() else expression
+    is_wanted = shortcuts.allowed() and find(expression, classes.Power)
+    return rewrite(expression, _multiplied) if is_wanted else expression
 
 
 def square_without_abs(symbolic: Symbolic, *, any_exponent: bool = False) -> Symbolic:
@@ -40,7 +39,7 @@ def square_without_abs(symbolic: Symbolic, *, any_exponent: bool = False) -> Sym
 
     if not find(symbolic, classes.Abs):
         return symbolic
-    return map_integrands(functools.partial(map_expr_dag, rewritten), symbolic)
+    return rewrite(symbolic, rewritten)
 
 
 def _multiplied(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:

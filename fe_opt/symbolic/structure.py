@@ -1,10 +1,13 @@
 """What a form holds, and how it depends on it."""
 
+import functools
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 
 import ufl
 from ufl import classes
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
 from fe_opt.upstream import reconstruct
@@ -77,6 +80,25 @@ def rebuilt(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
     """A node with other operands; itself, if they are the same."""
     is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
     return node if is_same else reconstruct(node, *operands)
+
+
+def rewrite(symbolic: Symbolic, rule: Callable[..., classes.Expr]) -> Symbolic:
+    """With `rule(node, *new_operands)` for each node; integrals that vanish drop out."""
+    return map_integrands(functools.partial(map_expr_dag, rule), symbolic)
+
+
+def replace(symbolic: Symbolic, mapping: Mapping[classes.Expr, classes.Expr]) -> Symbolic:
+    """`ufl.replace`, without the cost of setting up its visitor where a plain rule will do."""
+    changes = {old: ufl.as_ufl(new) for old, new in mapping.items() if new is not old}
+    if not changes:
+        return symbolic
+    is_misshapen = any(old.ufl_shape != new.ufl_shape for old, new in changes.items())
+    if is_misshapen or find(symbolic, (classes.CoefficientDerivative, classes.BaseFormOperator)):
+        return ufl.replace(symbolic, changes)
+    return rewrite(
+        symbolic,
+        lambda node, *operands: changes[node] if node in changes else rebuilt(node, *operands),
+    )
 
 
 def degrees(symbolic: Symbolic, variables: Collection[classes.Terminal]) -> Degrees:
