@@ -9,7 +9,7 @@ from dolfinx import fem
 from fe_opt.assembly.variables import Layout, Variable, as_variable, without_views
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.derivatives import differentiate, expand
-from fe_opt.symbolic.structure import Symbolic, arguments, degrees, inputs
+from fe_opt.symbolic.structure import Symbolic, arguments, degrees, inputs, replace
 from fe_opt.symbolic.time_markers import reject_time_derivatives
 
 
@@ -71,14 +71,21 @@ def sorted_by_test(
     for position, given in enumerate(forms):
         form = without_views(_checked(given), states)
         tests = arguments(form)
-        # UFL cannot hold several test functions for long, but it can differentiate them away.
-        stand_ins = {test: ufl.Coefficient(test.ufl_function_space()) for test in tests}
-        tested = ufl.replace(form, stand_ins)
-        for test, stand_in in stand_ins.items():
+        for test in tests:
             block = block_tested_by(test, states, position if len(forms) > 1 else hint)
             own_test = ufl.TestFunction(states[block].space)
-            blocks[block] += differentiate(tested, stand_in, own_test)
+            blocks[block] += _terms_with(test, form, own_test)
     return blocks
+
+
+def _terms_with(test: ufl.Argument, form: ufl.Form, own_test: ufl.Argument) -> ufl.Form:
+    """The terms that hold one of a form's test functions, with another in its place."""
+    tests = arguments(form)
+    if len(tests) == 1:
+        return replace(form, {test: own_test})
+    # UFL cannot hold several test functions for long, but it can differentiate them away.
+    stand_ins = {each: ufl.Coefficient(each.ufl_function_space()) for each in tests}
+    return differentiate(replace(form, stand_ins), stand_ins[test], own_test)
 
 
 def _checked(form: ufl.Form) -> ufl.Form:
