@@ -23,7 +23,7 @@ from fe_opt.symbolic.at_rest import with_limits_at_rest
 from fe_opt.symbolic.derivatives import ConstantSpace
 from fe_opt.symbolic.powers import multiply_out_powers
 from fe_opt.symbolic.quadrature import pinned_rule
-from fe_opt.symbolic.structure import arguments, find, inputs, replace
+from fe_opt.symbolic.structure import arguments, cell_of, find, inputs, replace
 from fe_opt.upstream import constant_view, storage_of
 
 
@@ -106,7 +106,7 @@ class CellKernel:
         geometry = {g: type(g)(home) for g in find(integrand, classes.GeometricQuantity)}
         integrand = replace(integrand, self._replacements | geometry)
         metadata = dict(integral.metadata())
-        if home.ufl_cell().is_simplex and not integral.ufl_domain().ufl_cell().is_simplex:
+        if cell_of(home).is_simplex and not cell_of(integral.ufl_domain()).is_simplex:
             metadata["quadrature_degree"] *= home.topological_dimension
         moved = ufl.Integral(
             multiply_out_powers(with_limits_at_rest(integrand)),

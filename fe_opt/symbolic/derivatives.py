@@ -15,6 +15,7 @@ from fe_opt.symbolic.powers import square_without_abs
 from fe_opt.symbolic.structure import (
     Symbolic,
     arguments,
+    cell_of,
     expressions,
     find,
     nodes,
@@ -36,7 +37,7 @@ class ConstantSpace(ufl.FunctionSpace):
     """The space of a constant's values, for the arguments that its derivatives bring."""
 
     def __init__(self, domain: ufl.Mesh, shape: tuple[int, ...]) -> None:
-        super().__init__(domain, basix.ufl.real_element(domain.ufl_cell().cellname, shape))
+        super().__init__(domain, basix.ufl.real_element(cell_of(domain).cellname, shape))
 
 
 def space_of(variable: classes.Terminal) -> ufl.FunctionSpace:

@@ -15,11 +15,12 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
-from fe_opt.symbolic.structure import arguments, degrees, find
+from fe_opt.symbolic.structure import arguments, cell_of, degrees, find, is_affine
 from fe_opt.symbolic.time_markers import IMPLICIT
 from fe_opt.upstream import Element
 
 _ON_MACRO_CELLS = "fe_opt_on_macro_cells"
+_LOWEST = 2  # One-point rules need kernels of their own.
 _FIELDS = (classes.FormArgument, classes.GeometricQuantity)
 
 
@@ -43,7 +44,8 @@ def lowest_exact_rules(form: ufl.Form) -> ufl.Form:
 
 def _lowest_exact_rule(integral: ufl.Integral) -> ufl.Integral:
     metadata = {k: v for k, v in integral.metadata().items() if k != IMPLICIT}
-    if metadata.get("quadrature_rule", "default") == "default" and _may_move_points(integral):
+    is_default = metadata.get("quadrature_rule", "default") == "default"
+    if is_default and metadata["quadrature_degree"] > _LOWEST and _may_move_points(integral):
         # UFL's estimate is a bound only if it knows the exponents to be whole.
         powers = find(integral.integrand(), classes.Power)
         exponents = [
@@ -51,8 +53,7 @@ def _lowest_exact_rule(integral: ufl.Integral) -> ufl.Integral:
         ]
         whole = {e: int(e) for e in exponents if float(e).is_integer()}
         exact = _estimate(ufl.replace(integral, whole) if whole else integral)
-        # One-point rules need kernels of their own.
-        metadata["quadrature_degree"] = min(metadata["quadrature_degree"], max(exact, 2))
+        metadata["quadrature_degree"] = min(metadata["quadrature_degree"], max(exact, _LOWEST))
     return integral.reconstruct(metadata=metadata)
 
 
@@ -65,7 +66,7 @@ def _may_move_points(integral: ufl.Integral) -> bool:
     """
     sums = find(integral.integrand(), classes.Sum)
     return (
-        integral.ufl_domain().is_piecewise_linear_simplex_domain()
+        is_affine(integral.ufl_domain())
         and not any(map(is_macro, extract_elements(integral)))
         and _is_polynomial(integral)
         and not any(find(each, _FIELDS) for each in sums if not arguments(each))
@@ -85,7 +86,7 @@ def pinned_rule(integral: ufl.Integral) -> dict[str, Any]:
     """
     metadata = integral.metadata()
     was_divided = metadata.get(_ON_MACRO_CELLS, False)
-    rule, cell = metadata.get("quadrature_rule", "default"), integral.ufl_domain().ufl_cell()
+    rule, cell = metadata.get("quadrature_rule", "default"), cell_of(integral.ufl_domain())
     codimension = {"cell": 0, "ridge": 2, "vertex": 3}.get(integral.integral_type(), 1)
     dim = cell.topological_dimension - codimension
     if was_divided == _has_macro_argument(integral) or rule in ("custom", "vertex") or dim < 1:
@@ -106,12 +107,14 @@ def rule_to_keep_apart(integral: ufl.Integral, form: ufl.Form) -> str | None:
     the other rules in the same kernel. Given points on a facet go into a second kernel, which
     DOLFINx mistakes for the first.
     """
+    rules = {str(each.metadata()) for each in form.integrals_by_type(integral.integral_type())}
+    if len(rules) < 2:
+        return None
     metadata = pinned_rule(integral)
     weights = metadata.get("quadrature_weights")
     has_one_point = metadata["quadrature_degree"] <= 1 if weights is None else len(weights) == 1
     is_given_on_facets = weights is not None and integral.integral_type() != "cell"
-    rules = {str(each.metadata()) for each in form.integrals_by_type(integral.integral_type())}
-    return str(metadata) if (has_one_point or is_given_on_facets) and len(rules) > 1 else None
+    return str(metadata) if has_one_point or is_given_on_facets else None
 
 
 def is_macro(element: Element) -> bool:
@@ -144,15 +147,13 @@ def _capped_estimate(integral: ufl.Integral) -> int:
     estimate, cap = _estimate(integral), 2 * max([1, *element_degrees]) + margin
     if estimate <= cap:
         return estimate
-    is_affine = integral.ufl_domain().is_piecewise_linear_simplex_domain()
-    is_exact = (is_affine or not find(integral.integrand(), classes.Grad)) and _is_polynomial(
-        integral
-    )
-    return estimate if is_exact else cap
+    is_rational = not is_affine(integral.ufl_domain()) and find(integral.integrand(), classes.Grad)
+    return estimate if not is_rational and _is_polynomial(integral) else cap
 
 
 def _estimate(integral: ufl.Integral) -> int:
-    _, geometry = compute_integrand_scaling_factor(integral)
+    is_constant = is_affine(integral.ufl_domain())
+    geometry = 0 if is_constant else compute_integrand_scaling_factor(integral)[1]
     return int(np.max(estimate_total_polynomial_degree(integral.integrand())) + np.max(geometry))
 
 

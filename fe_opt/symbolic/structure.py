@@ -76,6 +76,20 @@ def domains(symbolic: Symbolic) -> list[ufl.Mesh]:
     return sorted(found, key=lambda domain: domain.ufl_id())
 
 
+def cell_of(domain: ufl.Mesh) -> ufl.Cell:
+    """Its `ufl_cell()`, which Basix would build anew with all its sub-entities."""
+    return _cell(domain.ufl_coordinate_element().cell_type.name)
+
+
+_cell = functools.cache(ufl.Cell)
+
+
+def is_affine(domain: ufl.Mesh) -> bool:
+    """Whether its cells are straight simplices."""
+    element = domain.ufl_coordinate_element()
+    return element.embedded_superdegree <= 1 and element in ufl.H1 and cell_of(domain).is_simplex
+
+
 def rebuilt(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
     """A node with other operands; itself, if they are the same."""
     is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
