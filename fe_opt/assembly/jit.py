@@ -5,6 +5,7 @@ So each kernel is compiled in a private folder, which is renamed into the cache 
 That needs no locks, which some parallel file systems lack.
 """
 
+import functools
 import shutil
 import sysconfig
 import tempfile
@@ -29,6 +30,9 @@ from fe_opt.interrupts import check_signals
 from fe_opt.parallel import Array, on_root
 
 type Source = ufl.Form | tuple[ufl.core.expr.Expr, Array]
+
+# FFCx reads its files only once too, but formats the options for its log at each call.
+_ffcx_defaults = functools.cache(ffcx.get_options)
 
 
 def compile_form(
@@ -97,7 +101,7 @@ def _provide_first(
 def _key(source: Source, compiler: dict[str, Any], jit: dict[str, Any]) -> str:
     """All that FFCx's name for the module depends on, so that a folder holds only one."""
     settings = [
-        sorted(ffcx.get_options(compiler).items()),
+        sorted((_ffcx_defaults() | compiler).items()),
         jit["cffi_extra_compile_args"],
         jit["cffi_debug"],
         sysconfig.get_config_vars("CFLAGS", "SOABI"),
@@ -128,7 +132,10 @@ def _compile(source: Source, compiler: dict[str, Any], jit: dict[str, Any]) -> N
 
 
 def _is_whole(folder: Path) -> bool:
-    return {".c", ".cached", ".so"} <= {file.suffix for file in folder.glob("*")}
+    try:
+        return {".c", ".cached", ".so"} <= {file.suffix for file in folder.iterdir()}
+    except OSError:
+        return False
 
 
 def _explained(source: Source, error: Exception) -> Error:
