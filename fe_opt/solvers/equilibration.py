@@ -7,6 +7,7 @@ were. Scaling by the largest entries is not: it accepts any viscosity that is sm
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -46,8 +47,7 @@ class Equilibration:
         self.weights = ratio(is_used, shares.sum(axis=0))
         logs = np.log(self.weights, out=np.zeros(len(free)), where=is_used)
         self.rows = np.exp(ratio(fields.sums(logs), counts))
-        masses = self._block_sums(shares * self.weights)
-        self._forward, self._backward = _influences(masses), _influences(masses.T)
+        self._masses = self._block_sums(shares * self.weights)
 
     @classmethod
     def of_matrix(cls, mat: PETSc.Mat, fields: FieldPartition, free: Flags) -> Equilibration:
@@ -63,6 +63,14 @@ class Equilibration:
             for number in range(fields.count)
         ]
         return cls(fields, np.array(sums), free)
+
+    @functools.cached_property
+    def _forward(self) -> tuple[Array, Array]:
+        return _influences(self._masses)
+
+    @functools.cached_property
+    def _backward(self) -> tuple[Array, Array]:
+        return _influences(self._masses.T)
 
     def _block_sums(self, magnitudes: Array) -> Array:
         """By the fields of rows and of columns."""
@@ -96,18 +104,24 @@ class Equilibration:
         """
         rows, columns = np.log2(self.rows), np.log2(self.columns)
         mean, skew = (rows + columns) / 2, (rows - columns) / 2 * (not is_symmetric)
-        blocks, is_near = self._blocks, np.abs(skew - skew[:, None]) <= 3
-        is_mutual = (blocks > 0) & (np.abs(blocks - blocks.T) <= 1e-10 * blocks)
-        skew = np.rint(skew[_first_connected(is_mutual & is_near)])
-        # Fields of like size, such as the components of a vector, must not be rounded apart.
-        first = mean[_first_connected(blocks > 0)]
-        mean = np.rint(first) + np.rint(mean - first)
+        if self.fields.count > 1:
+            blocks, is_near = self._blocks, np.abs(skew - skew[:, None]) <= 3
+            is_mutual = (blocks > 0) & (np.abs(blocks - blocks.T) <= 1e-10 * blocks)
+            skew = skew[_first_connected(is_mutual & is_near)]
+            # Fields of like size, such as the components of a vector, must not be rounded apart.
+            first = mean[_first_connected(blocks > 0)]
+            mean = np.rint(first) + np.rint(mean - first)
+        mean, skew = np.rint(mean), np.rint(skew)
         return (mean + skew).astype(int), (mean - skew).astype(int)
 
     def subsystems(self) -> tuple[Indices, Indices]:
         """For the rows and the columns of each field, a number shared by all that are coupled."""
-        none, count = np.zeros_like(self._blocks, dtype=bool), self.fields.count
-        groups = _first_connected(np.block([[none, self._blocks > 0], [none, none]]))
+        count = self.fields.count
+        if count == 1:
+            return np.array([0]), np.array([0 if self._blocks.item() > 0 else 1])
+        links = np.zeros((2 * count, 2 * count), dtype=bool)
+        links[:count, count:] = self._blocks > 0
+        groups = _first_connected(links)
         return groups[:count], groups[count:]
 
     def reach(self, sizes: Array, transposed: bool = False) -> Array:
@@ -115,10 +129,9 @@ class Equilibration:
 
         A field that is zero in the solution is known only to the round-off of this.
         """
-        scaling, (terms, determines) = self.columns, self._forward
-        if transposed:
-            scaling, (terms, determines) = self.rows, self._backward
+        scaling = self.rows if transposed else self.columns
         for _ in range(self.fields.count - 1):
+            terms, determines = self._backward if transposed else self._forward
             felt = _largest_product(determines, _largest_product(terms, sizes / scaling))
             sizes = np.maximum(sizes, felt * scaling)
         return sizes
