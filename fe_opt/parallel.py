@@ -87,10 +87,14 @@ def norm(comm: MPI.Comm, values: Array) -> float:
 
 def largest(comm: MPI.Comm, values: Array) -> float:
     """The largest magnitude in a distributed array; infinite if it holds a NaN."""
-    local = float(np.abs(values).max(initial=0.0))
-    result = np.array([math.inf if math.isnan(local) else local])
-    if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
+    sizes = np.abs(values)
+    # argmax finds a NaN too, and starts much faster than max.
+    local = float(sizes.item(sizes.argmax())) if sizes.size else 0.0
+    local = math.inf if math.isnan(local) else local
+    if comm.size == 1:
+        return local
+    result = np.array([local])
+    comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
     return float(result[0])
 
 

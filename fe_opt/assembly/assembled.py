@@ -28,7 +28,7 @@ from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import as_variable
-from fe_opt.parallel import Array, Operator, anywhere, local_dot, total
+from fe_opt.parallel import Array, Operator, anywhere, largest, local_dot, total
 from fe_opt.symbolic.at_rest import with_limits_at_rest
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
 from fe_opt.symbolic.numeric import Program, constant_entry
@@ -302,7 +302,7 @@ class _Product:
         zero = np.zeros(owned_size(arguments(matrix.form)[0].ufl_function_space()))
         # A linear equation is solved from zero.
         self.array = _Memoized(
-            dependencies, lambda: matrix.apply(owned) if anywhere(cache.comm, owned.any()) else zero
+            dependencies, lambda: matrix.apply(owned) if largest(cache.comm, owned) else zero
         )
 
 

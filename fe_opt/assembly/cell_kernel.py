@@ -1,5 +1,6 @@
 """Assembling integrals over one mesh with FFCx kernels."""
 
+import functools
 from collections import defaultdict
 
 import dolfinx.fem.petsc
@@ -52,14 +53,10 @@ class CellKernel:
     def vector(self) -> Array:
         """The owned entries."""
         self._update()
-        space = self._spaces[0]
-        _, buffer = self._cache.lookup(
-            ("buffer", id(space)), (), lambda: (space, fem.create_vector(space))
-        )
-        buffer.array[:] = 0.0
-        fem.assemble_vector(buffer.array, self._form)
+        buffer, entries, owned = self._buffer
+        entries.fill(0.0)
+        fem.assemble_vector(entries, self._form)
         buffer.scatter_reverse(la.InsertMode.add)
-        owned = buffer.array[: owned_size(space)]
         if 0 in self._argument_maps:
             return self._argument_maps[0].apply_transposed(owned)
         return owned.copy()
@@ -83,6 +80,15 @@ class CellKernel:
         if 0 in self._argument_maps:
             mat = self._argument_maps[0].mat.transposeMatMult(mat)
         return SparseMatrix(mat) if self._argument_maps else assembled
+
+    @functools.cached_property
+    def _buffer(self) -> tuple[la.Vector, Array, Array]:
+        """A vector that all kernels of the space share, its entries, and the owned ones."""
+        space = self._spaces[0]
+        _, buffer = self._cache.lookup(
+            ("buffer", id(space)), (), lambda: (space, fem.create_vector(space))
+        )
+        return buffer, buffer.array, buffer.array[: owned_size(space)]
 
     def _update(self) -> None:
         if any(link.is_apart for link in self._links):

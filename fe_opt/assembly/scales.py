@@ -18,7 +18,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from fe_opt.assembly.dofs import comm_of, owned_size
-from fe_opt.parallel import Array, Indices, total
+from fe_opt.parallel import Array, Indices, largest, total
 
 
 class FieldPartition:
@@ -67,12 +67,11 @@ class FieldPartition:
 
     def largest(self, values: Array) -> Array:
         """The largest magnitude in each field; infinite if it holds a NaN."""
-        sizes = np.zeros(self.count)
         if self.count == 1:
-            sizes[0] = np.abs(values).max(initial=0.0)
-        else:
-            with np.errstate(invalid="ignore"):
-                np.maximum.at(sizes, self.numbers, np.abs(values))
+            return np.array([largest(self.comm, values)])
+        sizes = np.zeros(self.count)
+        with np.errstate(invalid="ignore"):
+            np.maximum.at(sizes, self.numbers, np.abs(values))
         sizes[np.isnan(sizes)] = np.inf
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
@@ -83,10 +82,10 @@ class FieldPartition:
         return sizes[self.numbers]
 
 
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def ratio(sizes: ArrayLike, scales: ArrayLike) -> Array:
     """sizes / scales, where nothing is small beside zero but zero itself."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.where(np.equal(sizes, 0), 0.0, np.divide(sizes, scales))
+    return np.where(np.equal(sizes, 0), 0.0, np.divide(sizes, scales))
 
 
 def _scalar_parts(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

@@ -18,6 +18,8 @@ from fe_opt.parallel import Array
 
 type Versions = tuple[Hashable, ...]
 
+_FEW = 2048  # So many entries are copied and compared before a NumPy reduction has started.
+
 
 class TrackedArray:
     """An array, a copy of it as last seen, and a version on which all ranks agree.
@@ -89,6 +91,8 @@ class TrackedSubmesh(TrackedArray):
 
 def same_bits(left: Array, right: Array) -> bool:
     """Equality under which a NaN equals itself."""
+    if left.size <= _FEW and left.shape == right.shape:
+        return left.tobytes() == right.tobytes()
     middle = left.size // 2  # One entry usually shows a change.
     if left.size and abs(left.item(middle) - right.item(middle)) > 0:
         return False

@@ -110,6 +110,8 @@ class Program:
         registers = self._registers.copy()
         for leaf, register in self._leaves.items():
             registers[register] = value_of(leaf)
+        if not self._operations:
+            return registers[self._result]
         # The branch that a conditional discards may well overflow; callers check results.
         with np.errstate(all="ignore"):
             for register, operation, operands in self._operations:
