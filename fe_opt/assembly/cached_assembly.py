@@ -75,6 +75,19 @@ class CachedAssembly:
         return self._cache.lookup(points, meshes, lambda: Sampler(points))
 
 
+class _Signature:
+    """Part of a key. It is worked out only if another key agrees in all other parts."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self.form = form
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Signature) and self.form.signature() == other.form.signature()
+
+
 def shared_assembly(cache: DependencyCache, form: ufl.Form, rank: int) -> CachedAssembly:
     """The same one for all equal forms in a problem: a mass matrix, say, comes up many times."""
     has_points = any(map(is_point_sum, form.integrals())) or locating_meshes(cache, form)
@@ -83,7 +96,7 @@ def shared_assembly(cache: DependencyCache, form: ufl.Form, rank: int) -> Cached
     form = lowest_exact_rules(form)
     spaces = [argument.ufl_function_space() for argument in arguments(form)]
     key = (
-        form.signature(),
+        _Signature(form),
         *(id(as_variable(variable).storage) for variable in inputs(form)),
         *(id(v.function_space) for v in inputs(form) if isinstance(v, ufl.Coefficient)),
         *(None if isinstance(space, ConstantSpace) else id(space) for space in spaces),
