@@ -31,11 +31,12 @@ class BlockMetric(Metric):
     ) -> None:
         super().__init__(fields)
         self._cache, self._blocks = cache, blocks
-        self._forms = {
-            block: AssembledMatrix(cache, prepare(cache, _product(block)))
-            for block in blocks
-            if block.variable.is_distributed
-        }
+        self._forms: dict[ControlBlock, AssembledMatrix] = {}
+        for block in (each for each in blocks if each.variable.is_distributed):
+            cache.track_mesh(block.variable.space.ufl_domain())
+            # Values alone need no inner product, but one that may be faulty is checked at once.
+            if not (isinstance(block.inner, str) and block.inner == "L2"):
+                self._form(block)
 
     def apply(self, x: Array) -> Array:
         return self._joined([self._part(block).matrix.apply for block in self._blocks])(x)
@@ -61,8 +62,13 @@ class BlockMetric(Metric):
         slices = [block.slice for block in self._blocks]
         return lambda x: np.concatenate([f(x[part]) for f, part in zip(maps, slices, strict=True)])
 
+    def _form(self, block: ControlBlock) -> AssembledMatrix | None:
+        if block.variable.is_distributed and block not in self._forms:
+            self._forms[block] = AssembledMatrix(self._cache, prepare(self._cache, _product(block)))
+        return self._forms.get(block)
+
     def _part(self, block: ControlBlock) -> InnerProduct:
-        form = self._forms.get(block)
+        form = self._form(block)
         lengths = block.timeline.lengths if block.per_step and block.timeline else None
         dependencies = form.dependencies if form else ()
         return self._cache.lookup(block, dependencies, lambda: InnerProduct(block, form, lengths))
