@@ -43,11 +43,12 @@ class Equilibration:
         self._counts = counts = fields.sums(is_used.astype(float))
         self._blocks = self._block_sums(self._magnitudes)
         self.columns = self._balanced_columns(counts)
-        shares = self._magnitudes * self.columns[:, None]
-        self.weights = ratio(is_used, shares.sum(axis=0))
+        self.weights = ratio(is_used, self.terms(self.columns))
         logs = np.log(self.weights, out=np.zeros(len(free)), where=is_used)
         self.rows = np.exp(ratio(fields.sums(logs), counts))
-        self._masses = self._block_sums(shares * self.weights)
+        self._masses = counts[:, None]  # Each weighted row sums to one.
+        if fields.count > 1:
+            self._masses = self._block_sums(self._magnitudes * self.columns[:, None] * self.weights)
 
     @classmethod
     def of_matrix(cls, mat: PETSc.Mat, fields: FieldPartition, free: Flags) -> Equilibration:
@@ -150,6 +151,8 @@ class Equilibration:
         if transposed:
             means = ratio(sizes @ self._blocks, self._counts + (self._counts == 0))
             return self.fields.spread(means) * self.free
+        if self.fields.count == 1:
+            return sizes[0] * self._magnitudes[0]
         return np.einsum("g,gi->i", sizes, self._magnitudes)
 
     def backward_errors(self, residual: Array, sizes: Array, transposed: bool = False) -> Array:
