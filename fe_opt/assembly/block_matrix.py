@@ -1,7 +1,6 @@
 """One matrix from the blocks between several variables, small and quick to fill again."""
 
-import functools
-import operator
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +14,9 @@ from fe_opt.parallel import Array, Flags, Indices, total
 
 # So many entries are moved at a time, which keeps temporary arrays in the processor's cache.
 _CHUNK = 32768
+
+#: Where each row starts, and the global columns of all rows.
+type Pattern = tuple[Indices, Indices]
 
 
 class Block(NamedTuple):
@@ -50,11 +52,11 @@ class BlockMatrix:
         selected = [each for block in blocks for each in self._selected(block, may_prune)]
         self._sources = [sources for sources, _ in selected]
         own = np.arange(layout.size + 1, dtype=np.int32)
-        patterns = [pattern for _, pattern in selected]
-        patterns.append(self._pattern(own, self._numbering.first + own[:-1]))
-        union = functools.reduce(operator.add, patterns)
-        union.data = 1 + self._create(union.indptr, union.indices)
-        self._targets = [union.multiply(pattern).data - 1 for pattern in patterns]
+        patterns = [*(pattern for _, pattern in selected), (own, self._numbering.first + own[:-1])]
+        union, self._targets = _united(patterns, self._shape[1])
+        del selected, patterns
+        if (places := self._create(*union)) is not None:
+            self._targets = [places[each] for each in self._targets]
 
     def fill(self, blocks: Sequence[Block], diagonal: Array) -> PETSc.Mat:
         """The matrix, for blocks of the same patterns as at first."""
@@ -72,7 +74,7 @@ class BlockMatrix:
         self._mat.assemble()  # which tells PETSc that the values are new
         return self._mat
 
-    def _selected(self, block: Block, may_prune: bool) -> Iterator[tuple[Indices, Any]]:
+    def _selected(self, block: Block, may_prune: bool) -> Iterator[tuple[Indices, Pattern]]:
         """Which of a block's stored entries are taken, and their pattern within the whole."""
         stored, slices = stored_rows(block.mat), self._layout.slices
         own, free = slices[block.row], self._free[slices[block.column]]
@@ -93,18 +95,13 @@ class BlockMatrix:
             starts = np.searchsorted(sources, rows.starts).astype(np.int32)
             starts = np.pad(starts, (own.start, self._layout.size - own.stop), mode="edge")
             numbers = self._numbering.renumber(block.column, rows.numbers)
-            yield sources, self._pattern(starts, numbers[rows.columns[flags]])
+            yield sources, (starts, numbers[rows.columns[flags]])
 
-    def _pattern(self, starts: Indices, columns: Indices) -> Any:
-        import scipy.sparse
-
-        return scipy.sparse.csr_array((np.ones(len(columns), bool), columns, starts), self._shape)
-
-    def _create(self, starts: Indices, columns: Indices) -> Indices:
-        """Make the matrix, and return the place of each entry among its values."""
+    def _create(self, starts: Indices, columns: Indices) -> Indices | None:
+        """Make the matrix. Return the place of each entry among its values, unless it is plain."""
         layout, first = self._layout, self._numbering.first
         starts, columns = (np.asarray(each, PETSc.IntType) for each in (starts, columns))
-        self._values, places = np.zeros(len(columns)), np.arange(len(columns), dtype=np.int32)
+        self._values, places = np.zeros(len(columns)), None
         arrays: tuple[Any, ...] = (starts, columns, self._values)
         if layout.comm.size > 1:  # PETSc keeps the columns of other ranks apart.
             is_own = (columns >= first) & (columns < first + layout.size)
@@ -124,6 +121,33 @@ class BlockMatrix:
         self._mat = PETSc.Mat().createAIJWithArrays((self._shape,) * 2, arrays, comm=layout.comm)
         self._mat.setBlockSizes(block_size, block_size)
         return places
+
+
+def _united(patterns: list[Pattern], width: int) -> tuple[Pattern, list[Indices]]:
+    """The entries that are in any of them, and the place there of each one's own."""
+    before = sum(starts.astype(np.int64) for starts, _ in patterns) + np.zeros(1, np.int64)
+    ends = [*np.searchsorted(before, np.arange(0, before[-1], 4 * _CHUNK)), len(before) - 1]
+    targets: list[Indices] = [np.empty(len(columns), np.int32) for _, columns in patterns]
+    starts, found = np.zeros(len(before), np.int32), [np.zeros(0, np.int32)]
+    for first, last in itertools.pairwise(ends):
+        offsets = width * np.arange(last - first + 1)
+        parts = [slice(each[first], each[last]) for each, _ in patterns]
+        keys = np.concatenate(
+            [
+                np.repeat(offsets[:-1], np.diff(each[first : last + 1])) + columns[part]
+                for (each, columns), part in zip(patterns, parts, strict=True)
+            ]
+        )
+        order = np.argsort(keys, kind="stable")  # which only has to merge
+        is_new = np.diff(keys := keys[order], prepend=-1) > 0
+        places = np.empty(len(keys), np.int32)
+        places[order] = np.cumsum(is_new, dtype=np.int32) + (starts[first] - 1)
+        for each, part in zip(targets, parts, strict=True):
+            each[part], places = np.split(places, [part.stop - part.start])
+        counts = np.searchsorted(keys := keys[is_new], offsets)
+        starts[first : last + 1] = starts[first] + counts
+        found.append((keys - np.repeat(offsets[:-1], np.diff(counts))).astype(np.int32))
+    return (starts, np.concatenate(found)), targets
 
 
 def _significant(mat: PETSc.Mat, rows: Rows, kept: Flags) -> Flags:

@@ -32,9 +32,13 @@ class Rows(NamedTuple):
 
 def stored_rows(mat: PETSc.Mat) -> list[Rows]:
     """Those of an assembled AIJ matrix: in this rank's columns, and then in the others, if any."""
-    own, handle = np.arange(*mat.getOwnershipRangeColumn(), dtype=PETSc.IntType), _pointer(mat)
-    if mat.getType() == PETSc.Mat.Type.SEQAIJ:
-        return [_rows(handle, own)]
+    own, kind = np.arange(*mat.getOwnershipRangeColumn(), dtype=PETSc.IntType), mat.getType()
+    if kind not in ("seqaij", "mpiaij") or not mat.isAssembled():
+        raise TypeError(f"Expected an assembled AIJ matrix, not {kind}.")
+    handle = ctypes.c_void_p(mat.handle)
+    if kind == "seqaij":
+        is_small = max(mat.getSize()) < 300  # A copy is then quicker than these calls.
+        return [Rows._make((*mat.getValuesCSR(), own)) if is_small else _rows(handle, own)]
     inner, outer, numbers, count = (
         ctypes.c_void_p(),
         ctypes.c_void_p(),
@@ -53,12 +57,6 @@ def _rows(handle: ctypes.c_void_p, numbers: Indices) -> Rows:
     _call("MatSeqAIJGetCSRAndMemType", handle, *map(ctypes.byref, (starts, columns, values)), None)
     offsets = _view(starts, count.value + 1)
     return Rows(offsets, _view(columns, offsets[-1]), _view(values, offsets[-1], float), numbers)
-
-
-def _pointer(mat: PETSc.Mat) -> ctypes.c_void_p:
-    if mat.getType() not in (PETSc.Mat.Type.SEQAIJ, PETSc.Mat.Type.MPIAIJ) or not mat.isAssembled():
-        raise TypeError(f"Expected an assembled AIJ matrix, not {mat.getType()}.")
-    return ctypes.c_void_p(mat.handle)
 
 
 def _array_of(kind: Any) -> Any:
