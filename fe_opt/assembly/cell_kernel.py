@@ -1,6 +1,7 @@
 """Assembling integrals over one mesh with FFCx kernels."""
 
 import functools
+import weakref
 from collections import defaultdict
 
 import dolfinx.fem.petsc
@@ -44,6 +45,10 @@ class CellKernel:
         self._spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self._form = jit.compile_form(cache, form, self._entity_maps)
         self._assembled: SparseMatrix | None = None
+        self._is_in_all_cells = all(
+            (each.integral_type(), each.subdomain_id()) == ("cell", "everywhere")
+            for each in form.integrals()
+        )
 
     def scalar(self) -> float:
         """This rank's share of the integrals."""
@@ -67,7 +72,7 @@ class CellKernel:
         # PETSc cannot clear a matrix that an interrupt has left half assembled.
         assembled, self._assembled = self._assembled, None
         if assembled is None:
-            assembled = SparseMatrix(dolfinx.fem.petsc.create_matrix(self._form))
+            assembled = SparseMatrix(self._new_matrix())
             assembled.mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)
         else:
             assembled.mat.zeroEntries()
@@ -75,6 +80,7 @@ class CellKernel:
         dolfinx.fem.petsc.assemble_matrix(mat, self._form)
         mat.assemble()
         self._assembled = assembled
+        self._alike[:] = [weakref.ref(assembled)]
         if 1 in self._argument_maps:
             mat = mat.matMult(self._argument_maps[1].mat)
         if 0 in self._argument_maps:
@@ -89,6 +95,22 @@ class CellKernel:
             ("buffer", id(space)), (), lambda: (space, fem.create_vector(space))
         )
         return buffer, buffer.array, buffer.array[: owned_size(space)]
+
+    @functools.cached_property
+    def _alike(self) -> list[weakref.ref[SparseMatrix]]:
+        """The latest matrix that a kernel with the same pattern has assembled, if any."""
+        if not self._is_in_all_cells or self._entity_maps:
+            return []
+        key = ("pattern", *map(id, self._spaces))
+        return self._cache.lookup(key, (), lambda: (self._spaces, []))[1]
+
+    def _new_matrix(self) -> PETSc.Mat:
+        """Finding a pattern takes half as long as assembling."""
+        known = self._alike[0]() if self._alike else None
+        if anywhere(self._mesh.comm, known is None or not known.mat.isAssembled()):
+            return dolfinx.fem.petsc.create_matrix(self._form)
+        assert known is not None
+        return known.mat.duplicate()
 
     def _update(self) -> None:
         if any(link.is_apart for link in self._links):
