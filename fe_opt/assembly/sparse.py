@@ -28,6 +28,15 @@ class SparseMatrix:
         """factor·Aᵀ·y."""
         return factor * apply_to_array(self.mat.multTranspose, y, self._left, self._right)
 
+    def diagonal(self) -> Array:
+        """Its owned entries."""
+        return self.mat.getDiagonal(self._left).array_r.copy()
+
+    def scale(self, left: Array | float, right: Array | float) -> None:
+        """Turn it into diag(left)·A·diag(right)."""
+        self._left.array_w[:], self._right.array_w[:] = left, right
+        self.mat.diagonalScale(self._left, self._right)
+
 
 def apply_to_array(
     operation: Callable[[PETSc.Vec, PETSc.Vec], None],
@@ -96,9 +105,7 @@ def summed(parts: list[tuple[float, SparseMatrix]]) -> SparseMatrix:
 
 def scale(mat: PETSc.Mat, left: Array | float, right: Array | float) -> PETSc.Mat:
     """Turn a matrix into diag(left)·mat·diag(right), in place."""
-    columns, rows = mat.createVecs()
-    rows.array_w[:], columns.array_w[:] = left, right
-    mat.diagonalScale(rows, columns)
+    SparseMatrix(mat).scale(left, right)
     return mat
 
 
@@ -139,16 +146,16 @@ def at_columns[T: np.generic](mat: PETSc.Mat, array: NDArray[T], columns: Indice
 
 def magnitudes_by_field(mat: PETSc.Mat, fields: FieldPartition) -> Array:
     """For each field and owned row, the sum of |entries| in that field's columns. Collective."""
-    import scipy.sparse
-
-    sums, choices = np.zeros((fields.count, len(fields.numbers))), np.eye(fields.count)
+    sums = np.zeros((fields.count, len(fields.numbers)))
     for rows in stored_rows(mat):
         entries = np.abs(rows.values), rows.columns, rows.starts
         if fields.count == 1:
-            filled = np.flatnonzero(np.diff(rows.starts))
+            filled = (rows.starts[1:] > rows.starts[:-1]).nonzero()[0]
             sums[0, filled] += np.add.reduceat(entries[0], rows.starts[filled])
         else:
-            indicators = choices[at_columns(mat, fields.numbers, rows.numbers)]
+            import scipy.sparse
+
+            indicators = np.eye(fields.count)[at_columns(mat, fields.numbers, rows.numbers)]
             magnitudes = scipy.sparse.csr_array(entries, (sums.shape[1], len(rows.numbers)))
             sums += (magnitudes @ indicators).T
     return sums

@@ -14,7 +14,7 @@ from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.cli.problem_file import ProblemFile
 from fe_opt.controls.inner_product import MassIteration
 from fe_opt.output.run_folder import RunFolder
-from fe_opt.solvers.fallback import FallbackSolver
+from fe_opt.solvers.candidate import Candidate
 
 _TOOL, _EVENTS = 4, monitoring.events  # an id that debuggers, coverage and cProfile leave free
 _REST = "everything else"
@@ -25,8 +25,8 @@ _PHASES: dict[str, list[Callable[..., Any]]] = {
     "compiling and loading forms": [jit.through_cache],
     "assembling matrices": [CellKernel.matrix],
     "assembling vectors and numbers": [CellKernel.vector, CellKernel.scalar],
-    "factorising": [FallbackSolver.factorise],
-    "linear solves": [FallbackSolver.run_ksp],
+    "factorising": [Candidate.set_up],
+    "linear solves": [Candidate.run],
     "matrix products": [SparseMatrix.apply, SparseMatrix.apply_transposed],
     "L² Riesz maps": [MassIteration.__call__],
     "writing and drawing": [RunFolder.write_time, RunFolder.finish_fields, RunFolder.draw],

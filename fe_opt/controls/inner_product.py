@@ -20,7 +20,7 @@ from fe_opt.assembly.sparse import (
 from fe_opt.controls.block import ControlBlock
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, Flags, Operator, anywhere, largest
-from fe_opt.solvers.fallback import SolverConfig
+from fe_opt.solvers.config import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
 from fe_opt.solvers.options import Options, PrefixedOptions
 

@@ -7,7 +7,7 @@ from fe_opt.assembly.sparse import scale
 from fe_opt.parallel import Array, Operator, anywhere
 from fe_opt.pde.newton_step import Linearisation
 from fe_opt.solvers.callbacks import Callbacks
-from fe_opt.solvers.fallback import SolverConfig
+from fe_opt.solvers.config import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 

@@ -11,8 +11,8 @@ from fe_opt.parallel import Array, anywhere, rowwise
 from fe_opt.pde.nullspace import BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator, StateOperator
+from fe_opt.solvers.config import SolverConfig
 from fe_opt.solvers.equilibration import Equilibration
-from fe_opt.solvers.fallback import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
 
 _SOLVES_TO_OPTIMISE = 100

@@ -21,7 +21,7 @@ from fe_opt.pde.state_operator import AssembledOperator, MatrixFreeOperator
 from fe_opt.solvers import accuracy, memory
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.solvers.choice import is_worth_lagging
-from fe_opt.solvers.fallback import SolverConfig
+from fe_opt.solvers.config import SolverConfig
 from fe_opt.solvers.linear_solver import LinearSolver
 from fe_opt.solvers.options import user_options
 from fe_opt.solvers.structured.parts import parts_of, with_field_numbers

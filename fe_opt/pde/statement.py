@@ -73,7 +73,9 @@ def sorted_by_test(
         tests = arguments(form)
         for test in tests:
             block = block_tested_by(test, states, position if len(forms) > 1 else hint)
-            own_test = ufl.TestFunction(states[block].space)
+            space = states[block].space
+            is_own = test.ufl_function_space() is space and test.part() is None
+            own_test = test if is_own else ufl.TestFunction(space)
             blocks[block] += _terms_with(test, form, own_test)
     return blocks
 

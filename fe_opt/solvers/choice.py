@@ -186,6 +186,11 @@ def _of_serial(options: Options, name: str) -> object:
     return options.get(f"redundant_{name}" if options.get("pc_type") == "redundant" else name)
 
 
+def only_saves_memory(options: Options) -> bool:
+    """Whether a candidate is of no use unless the one before it has run out of memory."""
+    return all(options.get(name) == value for name, value in _COMPRESSED.items())
+
+
 def is_absolute(options: Options) -> bool:
     """Whether a user speaks in the units of the matrix, which then must not be scaled."""
     return any(name.endswith(_ABSOLUTE) for name in options)

@@ -5,9 +5,11 @@ from petsc4py import PETSc
 
 from fe_opt.assembly.garbage import empty_queue
 from fe_opt.assembly.scales import FieldPartition
+from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.parallel import Array
 from fe_opt.solvers.choice import MatrixTraits, is_absolute, is_worth_lagging
-from fe_opt.solvers.fallback import FallbackSolver, SolverConfig
+from fe_opt.solvers.config import SolverConfig
+from fe_opt.solvers.fallback import FallbackSolver
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "ksp_max_it")
@@ -24,6 +26,7 @@ class LinearSolver:
         self, mat: PETSc.Mat, config: SolverConfig, approximation: PETSc.Mat | None = None
     ) -> None:
         self._mat, self._config, self.approximation = mat, config, approximation
+        self._sparse = SparseMatrix(mat)
         self._comm = mat.comm.tompi4py()
         self._forward = FallbackSolver(config, config.options)
         self._adjoint: FallbackSolver | None = None
@@ -36,7 +39,7 @@ class LinearSolver:
         empty_queue(self._comm)
         config, size = self._config, self._mat.getLocalSize()[0]
         self.matrix = matrix = ScaledMatrix(
-            self._mat,
+            self._sparse,
             config.fields or FieldPartition.single(self._comm, size),
             np.ones(size, dtype=bool) if config.free is None else config.free,
             may_scale=config.fields is not None
@@ -61,7 +64,7 @@ class LinearSolver:
     @property
     def is_iterative(self) -> bool:
         """Whether less accuracy would save work."""
-        return self._forward.is_relaxable
+        return self._forward.candidate.is_relaxable
 
     def solve(self, b: Array) -> Array:
         """A⁻¹·b."""
@@ -72,7 +75,7 @@ class LinearSolver:
         if not self._config.adjoint_options:
             if self._traits.symmetric:
                 return self._forward.solve(b)
-            if self._forward.solves_transposed:
+            if self._forward.candidate.solves_transposed:
                 return self._forward.solve(b, transposed=True)
         if not self._adjoint_is_current:
             self._update_adjoint()

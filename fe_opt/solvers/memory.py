@@ -21,11 +21,16 @@ def named() -> Iterator[None]:
     """Turn the ways in which Python and PETSc run out of memory into `OutOfMemoryError`."""
     try:
         yield
-    except OutOfMemoryError:
-        raise
     except (MemoryError, PETSc.Error) as error:
-        if isinstance(error, PETSc.Error) and error.ierr != _PETSC_ERR_MEM:
-            raise
+        raise_if_short(error)
+        raise
+
+
+def raise_if_short(error: MemoryError | PETSc.Error) -> None:
+    """The same, for an error that has been caught."""
+    if isinstance(error, OutOfMemoryError):
+        raise error
+    if isinstance(error, MemoryError) or error.ierr == _PETSC_ERR_MEM:
         raise OutOfMemoryError(f"A solver ran out of memory. {_ADVICE}") from error
 
 

@@ -66,10 +66,12 @@ def test_derivatives(cubic, unit):
 
 
 def test_load_cases_share_one_factorisation_and_one_block(monkeypatch):
-    from fe_opt.solvers import fallback
+    from fe_opt.solvers import candidate
 
-    p, blocks, solve = plate(), [], fallback.apply_to_rows
-    monkeypatch.setattr(fallback, "apply_to_rows", lambda *a: blocks.append(len(a[1])) or solve(*a))
+    p, blocks, solve = plate(), [], candidate.apply_to_rows
+    monkeypatch.setattr(
+        candidate, "apply_to_rows", lambda *a: blocks.append(len(a[1])) or solve(*a)
+    )
     p.reduced.gradient()
     p.reduced.hessian({p.q: 1.0})
     # The first right-hand side proves new factors by itself.

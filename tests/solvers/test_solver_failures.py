@@ -10,7 +10,7 @@ from test_units import channel, reactions
 
 import fe_opt as fo
 from fe_opt.pde.state_operator import MatrixFreeOperator
-from fe_opt.solvers import choice, fallback
+from fe_opt.solvers import candidate, choice
 
 CAP = {"mat_mumps_icntl_23": 1}  # in MB
 
@@ -36,14 +36,14 @@ def test_lack_of_memory_in_mumps_is_named_and_tried_with_no_smaller_load():
 def test_lack_of_memory_is_no_bad_trial_point(error, monkeypatch):
     p = cubic()
     reduced = fo.ReducedFunctional((p.u - 2) ** 2 * ufl.dx, p.pde, p.load)
-    through = fallback.apply_to_array
+    through = candidate.apply_to_array
 
     def short_of_memory(*arguments):
         if p.load.value != 2:
             raise error
         return through(*arguments)
 
-    monkeypatch.setattr(fallback, "apply_to_array", short_of_memory)
+    monkeypatch.setattr(candidate, "apply_to_array", short_of_memory)
     for call in (lambda: minimize(reduced, method="lbfgs"), lambda: fo.taylor_test(reduced)):
         p.load.value = 2.0
         with pytest.raises(fo.Error, match="out of memory"):
@@ -70,7 +70,7 @@ def test_an_exception_in_a_matrix_free_product_comes_out_as_itself(count, monkey
 
 @pytest.fixture(params=[("superlu_dist",), ()], ids=["superlu_dist", "none"])
 def no_mumps(request, monkeypatch):
-    has_package, create = choice.has_package, fallback.PrefixedOptions
+    has_package, create = choice.has_package, candidate.PrefixedOptions
 
     def checked(options):
         assert "mumps" not in str(options)
@@ -79,7 +79,7 @@ def no_mumps(request, monkeypatch):
     monkeypatch.setattr(
         choice, "has_package", lambda name: name in request.param and has_package(name)
     )
-    monkeypatch.setattr(fallback, "PrefixedOptions", checked)
+    monkeypatch.setattr(candidate, "PrefixedOptions", checked)
 
 
 @pytest.mark.usefixtures("no_mumps")
