@@ -23,6 +23,7 @@ SINGULAR = (
 _WORTH_GUESSING = 1e-5  # Rougher solves are for corrections, which are unlike one another.
 # What factors cost, in iterations with them.
 _PRICES = {"bjacobi": 8, "lu": 25, "cholesky": 25}
+_SOLVE_WITH_FACTORS = 12
 
 
 class Failure(Exception):
@@ -39,7 +40,10 @@ class Candidate:
     Attributes:
         is_exact: Whether new factors solve at once; `is_direct`, whether nothing iterates on them.
         is_relaxable: Whether it iterates, to a tolerance of our own.
+        surplus: By how many iterations its solves with this matrix were dearer than with factors.
     """
+
+    surplus = 0
 
     def __init__(
         self,
@@ -84,7 +88,7 @@ class Candidate:
             self._lag.expire()
         elif not (self.is_direct or matrix.is_scaled_like(self._matrix)):
             self._ksp = None  # Multigrid would keep the interpolation of the old scales.
-        self._matrix = matrix
+        self._matrix, self.surplus = matrix, 0
 
     def set_up(self) -> None:
         """For the present values, unless what there is will do."""
@@ -143,6 +147,7 @@ class Candidate:
             x = self._call(apply_to_rows, solve, inward * b, matrix.scaling.fields.comm)
         counts["linear_solves"] += len(b) if b.ndim == 2 else 1
         counts["linear_iterations"] += (iterations := ksp.getIterationNumber())
+        self.surplus += max(iterations - _SOLVE_WITH_FACTORS, 0)
         if self._lag:
             self._lag.note(iterations, ksp.getTolerances()[0])
         if (reason := ksp.getConvergedReason()) < 0:

@@ -10,17 +10,11 @@ from fe_opt import shortcuts
 from fe_opt.errors import ProblemError
 from fe_opt.solvers import memory
 from fe_opt.solvers.options import Options
-from fe_opt.solvers.structured.multigrid import SMOOTHER
+from fe_opt.solvers.structured.multigrid import CHEBYSHEV, GAUSS_SEIDEL, INCOMPLETE_FACTORS
 
 _MUMPS: dict[str, Any] = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 2000, "ksp_gmres_restart": 100}
 _ITERATIVE = {"ksp_max_it": 300, "ksp_rtol": 1e-10, "ksp_gmres_restart": 60}
-# Where convection dominates, polynomials no longer smooth.
-_ROBUST_SMOOTHER = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
-}
 # In a short time step the mass matrix dominates. If it does not, this gives up at once.
 _ON_OLD_FACTORS = {"ksp_type": "gmres", "ksp_max_it": 30, "ksp_rtol": 1e-12}
 _INCOMPLETE = {"pc_type": "bjacobi", "ksp_max_it": 40, "ksp_rtol": 1e-12}
@@ -134,6 +128,13 @@ def _on_approximation(traits: MatrixTraits, given: Options) -> list[dict[str, An
     return cycles + factorised[:1] + direct * (not traits.matrix_free)
 
 
+def price_of_factors(traits: MatrixTraits) -> float:
+    """In iterations with multigrid, as measured in 3D; infinite if they would take gigabytes."""
+    is_moderate = traits.dimension == 3 and traits.size < 150_000
+    is_free = not (traits.has_approximation or traits.is_fleeting)
+    return max(traits.size, 20_000) / 100 if is_moderate and is_free else math.inf
+
+
 def is_worth_lagging(size: int) -> bool:
     """Whether time steps with so many unknowns should reuse what earlier ones have left."""
     return size > LAGGING_ABOVE and shortcuts.allowed()
@@ -209,7 +210,8 @@ def _iterative(traits: MatrixTraits) -> list[dict[str, Any]]:
             "pc_type": "mg" if is_single else "fieldsplit",
             "ksp_max_it": 300 if is_single else 600,
         }
-        choices += [cycle | SMOOTHER] + [cycle | _ROBUST_SMOOTHER] * (not traits.symmetric)
+        pair = (GAUSS_SEIDEL, CHEBYSHEV) if traits.symmetric else (CHEBYSHEV, INCOMPLETE_FACTORS)
+        choices += [cycle | smoother for smoother in pair]
     return choices
 
 

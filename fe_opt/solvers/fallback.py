@@ -17,9 +17,11 @@ from fe_opt.solvers.candidate import SINGULAR, Candidate, Failure
 from fe_opt.solvers.choice import (
     MatrixTraits,
     candidates,
+    has_package,
     is_absolute,
     only_saves_memory,
     package_of,
+    price_of_factors,
 )
 from fe_opt.solvers.config import SolverConfig
 from fe_opt.solvers.options import Options
@@ -40,13 +42,18 @@ class FallbackSolver:
         self._choices: list[dict[str, Any]] = []
         self._is_proven = self._refines = False
         self._goal = _ACCURATE
+        # An iterative candidate that has made way for factors, until the matrix changes.
+        self._set_aside: tuple[int, Candidate] | None = None
+        self._may_set_aside = True
 
     def update(self, matrix: ScaledMatrix, traits: MatrixTraits) -> None:
         """Take note of new values."""
         fitting = self._choices if traits == self._traits else candidates(traits, self._given)
         self._matrix, self._scaling, self._fields = matrix, matrix.scaling, matrix.scaling.fields
         self._comm, self._is_fresh, self._traits = self._fields.comm, True, traits
+        set_aside, self._set_aside = self._set_aside, None
         if fitting == self._choices:
+            self._index, self.candidate = set_aside or (self._index, self.candidate)
             self.candidate.update(matrix)
         else:
             self._choices = fitting
@@ -100,10 +107,15 @@ class FallbackSolver:
         self.candidate = Candidate(self._choices[index], *known)
 
     def _first_success(self, b: Array, transposed: bool) -> Array:
+        self._factorise_if_cheaper()
         while True:
             try:
                 return self._checked_solve(b, transposed)
             except (Failure, OutOfMemoryError) as failure:
+                if self._set_aside:
+                    (self._index, self.candidate), self._set_aside = self._set_aside, None
+                    self._may_set_aside, self._is_fresh = False, True
+                    continue
                 later = range(self._index + (not self.candidate.is_stale), len(self._choices))
                 is_short = isinstance(failure, OutOfMemoryError)
                 left = [i for i in later if is_short or not only_saves_memory(self._choices[i])]
@@ -112,6 +124,16 @@ class FallbackSolver:
                     raise
                 if not left:
                     raise ConvergenceError(f"A linear solve failed: {failure}") from None
+
+    def _factorise_if_cheaper(self) -> None:
+        """Once slow iterations with one matrix have cost as much as its factors would."""
+        assert self._traits is not None
+        is_slow = self.candidate.is_relaxable and self.candidate.surplus > price_of_factors(
+            self._traits
+        )
+        if is_slow and self._may_set_aside and has_package("mumps"):
+            self._set_aside = self._index, self.candidate
+            self._take([each["ksp_type"] for each in self._choices].index("preonly"))
 
     def _checked_solve(self, b: Array, transposed: bool) -> Array:
         candidate, improve = self.candidate, functools.partial(self._accurate, b, transposed)

@@ -19,7 +19,7 @@ from fe_opt.parallel import Array, Operator, anywhere, dot
 from fe_opt.solvers.options import Options, PrefixedOptions
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 from fe_opt.solvers.structured.coarsening import to_vertices
-from fe_opt.solvers.structured.multigrid import SMOOTHER, Multigrid
+from fe_opt.solvers.structured.multigrid import CHEBYSHEV, Multigrid
 from fe_opt.solvers.structured.parts import Part
 
 # The share of the diagonal below which terms without derivatives do not count.
@@ -93,7 +93,7 @@ class BlockPreconditioner:
         inverse.cycle = pc = PETSc.PC().create(mat.comm)
         pc.setOptionsPrefix(f"{self._options.prefix}schur_")
         pc.setOperators(scaled_rows(laplacian, inverse.signs))
-        Multigrid(pc, part, matrix, self._options, SMOOTHER).set_up()
+        Multigrid(pc, part, matrix, self._options, CHEBYSHEV).set_up()
         return inverse
 
     def _reaction(self, matrix: ScaledMatrix, vector: Part) -> Array:

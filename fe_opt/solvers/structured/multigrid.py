@@ -1,10 +1,12 @@
 """Multigrid for one part: down to degree one, through the planes of a box, and then algebraic."""
 
+import weakref
+
 import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.assembly.dofs import hats_at_dofs
-from fe_opt.parallel import Array, Indices
+from fe_opt.parallel import Array, Flags, Indices
 from fe_opt.solvers.options import Options, PrefixedOptions
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 from fe_opt.solvers.structured.coarsening import lattice_coarsenings, to_vertices
@@ -12,7 +14,14 @@ from fe_opt.solvers.structured.parts import Part
 
 #: So many unknowns are factorised.
 COARSEST = 1500
-SMOOTHER = {"mg_levels_ksp_type": "chebyshev", "mg_levels_pc_type": "jacobi"}
+#: Smoothers. PETSc cannot transpose the first; the last also works where convection dominates.
+GAUSS_SEIDEL = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+CHEBYSHEV = {"mg_levels_ksp_type": "chebyshev", "mg_levels_pc_type": "jacobi"}
+INCOMPLETE_FACTORS = GAUSS_SEIDEL | {"mg_levels_pc_type": "bjacobi"}
 # The threshold keeps entries that are zero but for round-off out of the aggregates.
 _ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": 1e-6}
 _FACTORISED = {
@@ -20,6 +29,11 @@ _FACTORISED = {
     "redundant_pc_type": "lu",
     "redundant_pc_factor_shift_type": "inblocks",
 }
+
+#: The interpolations, finest first; and the dofs and points of the nodes that are left.
+type Hierarchy = tuple[list[PETSc.Mat], Indices, Array]
+
+_hierarchies: weakref.WeakKeyDictionary[Part, Hierarchy] = weakref.WeakKeyDictionary()
 
 
 class Multigrid:
@@ -39,12 +53,15 @@ class Multigrid:
         options: PrefixedOptions,
         smoother: Options,
     ) -> None:
-        self._pc, self._motions = pc, None
+        self._pc = pc
+        self._motions: PETSc.NullSpace | None = None
         self._interpolations: list[PETSc.Mat] = []
         self._coarse: list[PETSc.Mat] = []
         size = pc.getOperators()[1].getSize()[0]
         if part is not None and part.is_lagrange:
-            size = self._coarsen(part, matrix)
+            self._interpolations, dofs, points = _hierarchy(part, matrix.scaling.free)
+            size = part.state.comm.allreduce(dofs.size)
+            self._motions = rigid_motions(points, dofs, matrix) if part.is_vector else None
         coarsest: Options = {**_ALGEBRAIC, **smoother}
         if not self._interpolations:
             pc.setType(PETSc.PC.Type.GAMG)
@@ -74,22 +91,20 @@ class Multigrid:
             mat.setNearNullSpace(self._motions)
         self._pc.setUp()
 
-    def _coarsen(self, part: Part, matrix: ScaledMatrix) -> int:
-        """Find the interpolations, and return the number of unknowns that are left."""
+
+def _hierarchy(part: Part, free: Flags) -> Hierarchy:
+    """A part's free dofs never change, and a mesh that has moved does no harm."""
+    if part not in _hierarchies:
         comm, size = part.state.comm, part.components
-        dofs = part.dofs.reshape(-1, size)
-        if part.is_tied:
-            points = node_points(part)
-        else:
-            first, points = to_vertices(part)
-            lattice = lattice_coarsenings(comm, points, COARSEST // size)
-            for coarsening in [*filter(None, [first]), *lattice]:
-                self._interpolations.append(coarsening.interpolation(matrix.scaling.free[dofs]))
-                dofs = dofs[coarsening.kept]
-                points = points if coarsening is first else points[coarsening.kept]
-        if part.is_vector:
-            self._motions = rigid_motions(points, dofs, matrix)
-        return int(comm.allreduce(dofs.size))
+        dofs, interpolations = part.dofs.reshape(-1, size), []
+        first, points = (None, node_points(part)) if part.is_tied else to_vertices(part)
+        lattice = () if part.is_tied else lattice_coarsenings(comm, points, COARSEST // size)
+        for coarsening in [*filter(None, [first]), *lattice]:
+            interpolations.append(coarsening.interpolation(free[dofs]))
+            dofs = dofs[coarsening.kept]
+            points = points if coarsening is first else points[coarsening.kept]
+        _hierarchies[part] = interpolations, dofs, points
+    return _hierarchies[part]
 
 
 def node_points(part: Part) -> Array:
