@@ -1,6 +1,5 @@
 """Driving an objective to a minimum, with the same stopping test for every method."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from fe_opt.optimize.objective import Objective
 from fe_opt.optimize.optimality import ABSOLUTE, check_optimality
 from fe_opt.optimize.scaled_objective import ScaledObjective
 from fe_opt.parallel import Array
+from fe_opt.solvers import accuracy
 
 # Iterations without a change in the cost or a gain in the gradient, before we give up.
 _PATIENCE = 30
@@ -19,8 +19,8 @@ _PATIENCE = 30
 _PATIENCE_OUTSIDE = 100
 # A method whose cost has all but stood still for so many gets the help of a Newton step.
 _LAP = 50
-# The tolerance of iterative state solves while the cost still changes much.
-_ROUGHEST = 1e-6
+# The tolerances of iterative state solves while the cost still changes much.
+_ROUGH = (1e-6, 1e-8)
 
 type Method = Callable[[ScaledObjective, "Descent"], str]
 
@@ -128,7 +128,8 @@ class Descent:
             self._nearest, self._stranded = distance, 0
         self._stranded += self._nearest > self._tolerance.feasibility and not self._is_feasible
         self._measure_cost_gradient()
-        if self._is_rough:
+        self._rtol = self._rtol or (0.0 if self._is_rough else accuracy.FULL)
+        if self._is_rough and not self.is_done:
             self._fit_accuracy(float(ratio(abs(new.value - old.value), abs(old.value))))
         if self._announce() or self.is_done or self._idle >= _PATIENCE:
             raise _Interruption
@@ -172,7 +173,7 @@ class Descent:
         except _Interruption:
             reason = "no progress"
         finally:
-            was_rough, self._is_rough, self._rtol = self._rtol > 0, False, 0.0
+            was_rough, self._is_rough, self._rtol = self._rtol > accuracy.FULL, False, 0.0
             objective.problem.relax(0.0)
         failure = objective.failure
         objective.restore()
@@ -203,9 +204,9 @@ class Descent:
         fall = self._objective.current.gradient_norm / (
             self._objective.metric.joined(self._first) or 1.0
         )
-        wanted = min(_ROUGHEST, 1e-3 * change, 1e-3 * fall, self._rtol or 1.0)
+        wanted = min(1e-3 * change, 1e-3 * fall, self._rtol or 1.0)
         # Each new value has the iterate solved once more, so there are few.
-        self._rtol = 100.0 ** math.floor(math.log(max(wanted, 1e-10), 100) + 1e-9)
+        self._rtol = next((each for each in _ROUGH if each <= wanted), accuracy.FULL)
 
     def _take(self, control: Array | None) -> None:
         """Go to a point that the method has not found, if there is one."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fe_opt import shortcuts
 from fe_opt.assembly.block_matrix import Block
 from fe_opt.assembly.dependency_cache import name_nonfinite
 from fe_opt.errors import ConvergenceError, ProblemError, unknown
@@ -118,6 +119,10 @@ class MonolithicSolver(EquationSolver):
         """A solver for the free dofs at the present values. It lasts until the next solve."""
         return self._jacobian.factorised().solver
 
+    def free_product(self, x: Array) -> Array:
+        """K·x between the free dofs, at the present values."""
+        return self._jacobian.apply_free(x)
+
     def shifted(self, added: list[Block], old: LinearSolver | None) -> LinearSolver:
         """A solver for the free dofs, with some blocks added to the matrix. It may be `old`."""
         assert isinstance(self._operator, AssembledOperator)
@@ -184,8 +189,9 @@ class MonolithicSolver(EquationSolver):
             return Linearisation(at_point(factorised.apply), solve, matrix.scaling)
 
         guess, steps = self._meet_conditions(start, prescribed)
+        may_lag = self._may_lag or (self.is_iterative and shortcuts.allowed())
         with Callbacks() as callbacks:
-            system = NonlinearSystem(self._comm, residual, linearise, self._may_lag)
+            system = NonlinearSystem(self._comm, residual, linearise, may_lag)
             if self._is_differenced:
                 self._place(guess)
                 exact = self._jacobian.factorised().plain.matrix

@@ -17,7 +17,7 @@ from fe_opt.solvers.options import Options, PrefixedOptions, reason_name
 
 _REASON = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_type": "newtonls", "snes_max_it": 50, "snes_max_funcs": 10**9}
-_STEEP = 0.02
+_STEEP = 0.05
 _TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol")
 # PETSc tells these apart by a test that depends on units.
 _STALLED = (_REASON.DIVERGED_LINE_SEARCH, _REASON.DIVERGED_LOCAL_MIN)

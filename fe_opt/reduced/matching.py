@@ -10,7 +10,6 @@ J. W. Pearson and A. J. Wathen, Numer. Linear Algebra Appl. 19 (2012), for the r
 from __future__ import annotations
 
 import contextlib
-import functools
 
 import numpy as np
 import ufl
@@ -26,7 +25,7 @@ from fe_opt.assembly.tracking import Versions, versions
 from fe_opt.assembly.variables import Variable
 from fe_opt.errors import ConvergenceError
 from fe_opt.functionals.instantaneous import InstantaneousFunctional
-from fe_opt.parallel import Array, Flags, Operator, anywhere, dot
+from fe_opt.parallel import Array, Flags, Operator, dot, total
 from fe_opt.pde.monolithic import MonolithicSolver
 from fe_opt.solvers import accuracy
 from fe_opt.solvers.linear_solver import LinearSolver
@@ -53,7 +52,9 @@ class Matching:
         assert source is not None
         self._source = source
         self._shifted: LinearSolver | None = None
-        self._built: tuple[Versions, Flags] | None = None
+        self._built: tuple[Flags, Array] | None = None
+        self._measured: tuple[Versions, Array] | None = None
+        self._smooth = np.zeros(self._state.size)
         self._gain = 0.0
 
     @classmethod
@@ -77,13 +78,31 @@ class Matching:
 
     def around(self, inner: Operator, free: Flags) -> Operator:
         """(I + T)⁻¹·inner·(I + T)⁻ᵀ for the `free` controls; or `inner`, if that is as good."""
-        now, built = versions(self._solver.operator_dependencies), self._built
-        if not built or built[0] != now or anywhere(self._comm, (built[1] != free).any()):
+        if self._is_outdated(free):
             self._built, self._gain = None, 0.0
             with contextlib.suppress(ConvergenceError):
                 self._build(free)
-            self._built = (now, free.copy())
-        return functools.partial(self._apply, inner)
+            self._built = free.copy(), self._energies()
+        return lambda dual: free * self._apply(inner, free * dual)
+
+    def _is_outdated(self, free: Flags) -> bool:
+        """Small changes of the active set or of K cost less than building anew."""
+        if self._built is None:
+            return True
+        known, energies = self._built
+        changed, count = total(self._comm, np.array([(known != free).sum(), free.sum()], float))
+        allowed = 0.3 * np.abs(energies) * [1 + self._gain, 1]
+        return bool(changed > 0.05 * count or (np.abs(self._energies() - energies) > allowed).any())
+
+    def _energies(self) -> Array:
+        """Those of a smooth and of a rough state, in K."""
+        now = versions(self._solver.operator_dependencies)
+        if self._measured is None or self._measured[0] != now:
+            rough = np.random.default_rng(self._comm.rank).standard_normal(len(self._smooth))
+            apply, probes = self._solver.free_product, (self._smooth, rough)
+            found = [dot(self._comm, each, self._solve(apply, each)) for each in probes]
+            self._measured = now, np.array(found)
+        return self._measured[1]
 
     def _apply(self, inner: Operator, dual: Array) -> Array:
         if self._gain and self._shifted:
@@ -112,6 +131,7 @@ class Matching:
         uniform = free.astype(float)
         with accuracy.relaxed(0.1):
             response = self._solve(self._solver.solve_tangent, self._source.apply(uniform))
+        self._smooth, self._measured = response, None
         image, dual = self._local.apply(response), _product(weight, uniform)
         squares = dot(comm, image, _product(weight, image)), dot(comm, uniform, dual)
         gain = abs(float(ratio(*squares))) ** 0.5

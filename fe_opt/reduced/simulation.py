@@ -182,7 +182,9 @@ class Simulation:
         scenarios = [each.scenario for each in plan] + [each.scenario for each in sums]
         for scenario in filter(None, dict.fromkeys(scenarios)):
             scenario.renew()
-        return {each: each.expire(self.tolerance) for each in plan}
+        return {
+            each: each.expire(self.tolerance * (self.tolerance > accuracy.FULL)) for each in plan
+        }
 
     def _update(
         self,

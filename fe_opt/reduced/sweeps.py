@@ -212,6 +212,9 @@ class Sweeps:
         for each in (each for each in self.cost.sums if each.along):
             each.solutions[-1].trajectory.require_backward()
             each.summand.compile(order)
+        if order == 1 and any(stage.is_iterative for stage in self._stages):
+            for each in (each for each in self.cost.sums if not each.along):
+                each.summand.compile(0)  # On a large mesh, values from gradients are worth it.
         for stage in (stage for stage in self._stages if stage.timeline):
             stage.trajectory().require_backward()
             own = stage.layout.variables if order == 1 else ()

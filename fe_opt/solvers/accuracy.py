@@ -6,6 +6,9 @@ from contextvars import ContextVar
 
 from fe_opt import shortcuts
 
+#: A tolerance that gives up no digit, but lets solves start from earlier solutions.
+FULL = 1e-30
+
 _TOLERANCE = ContextVar("tolerance", default=0.0)
 
 

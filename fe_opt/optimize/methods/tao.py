@@ -204,4 +204,4 @@ class _TaoRun:
     def _relax(self, size: float) -> None:
         """As the residual of CG shrinks, so does the harm that an inexact product can do."""
         self._first_size = self._first_size or size
-        self._rtol = min(0.1 * self._forcing * self._first_size / size, 1e-3) if size else 0.0
+        self._rtol = min(0.3 * self._forcing * self._first_size / size, 1e-2) if size else 0.0
