@@ -10,6 +10,7 @@ from fe_opt.cli.problem_file import ProblemFile, built_in_names
 
 # The dear ones, at sizes where their references still hold. `fe-opt verify` runs the defaults.
 COARSE = {
+    "cantilever_3d": {"refine": -1},
     "far_field": {"refine": -1},
     "fsi1": {"refine": -1},
     "fsi_drag_control": {"refine": -1},
