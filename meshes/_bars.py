@@ -33,6 +33,28 @@ def cantilever(cells: int, *, refine: int = 0) -> fo.Domain:
     return _bar(2, across, meshing.CellType.hexahedron, facets, {"beam": lambda x, _: x > 0})
 
 
+def duct(cells: int, *, refine: int = 0) -> fo.Domain:
+    """(0, 3) × (0, 1)² in cubes of six tetrahedra, `cells` · 2^`refine` of them across.
+
+    The cell tags of its thirds are `upstream`, `middle` and `downstream`. The facet tags are
+    `inlet` (x = 0), `outlet` and `walls`.
+    """
+    across = cells_across(cells, refine)
+    if across < 2:
+        raise fo.ProblemError("A duct of one cell across has no vertex inside. Take at least 2.")
+    facets: dict[str, _Marker] = {
+        "inlet": lambda x, _: np.isclose(x, 0),
+        "outlet": lambda x, _: np.isclose(x, 3),
+        "walls": lambda x, _: ~np.isclose(x, 0) & ~np.isclose(x, 3),
+    }
+    regions: dict[str, _Marker] = {
+        "upstream": lambda x, _: x < 1,
+        "middle": lambda x, _: (x > 1) & (x < 2),
+        "downstream": lambda x, _: x > 2,
+    }
+    return _bar(3, across, meshing.CellType.tetrahedron, facets, regions)
+
+
 def cells_across(cells: int, refine: int) -> int:
     """`cells` · 2^`refine`."""
     if cells < 1 or math.log2(cells) + refine < 0:

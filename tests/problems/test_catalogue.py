@@ -12,6 +12,7 @@ from fe_opt.cli.problem_file import ProblemFile, built_in_names
 COARSE = {
     "cantilever_3d": {"refine": -1},
     "far_field": {"refine": -1},
+    "flow_control_3d": {"refine": -1},
     "fsi1": {"refine": -1},
     "fsi_drag_control": {"refine": -1},
     "fsi_transient": {"refine": -1, "steps": 12},
