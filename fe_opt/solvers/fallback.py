@@ -40,6 +40,7 @@ class FallbackSolver:
         self._is_absolute = is_absolute(options)
         self._traits: MatrixTraits | None = None
         self._choices: list[dict[str, Any]] = []
+        self._index: int = 0
         self._is_proven = self._refines = False
         self._goal = _ACCURATE
         # An iterative candidate that has made way for factors, until the matrix changes.
