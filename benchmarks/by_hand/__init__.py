@@ -1,0 +1,1 @@
+"""The hand-tuned rivals, in DOLFINx and PETSc alone, for one rank."""
