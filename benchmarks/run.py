@@ -1,189 +1,128 @@
 """Run the workloads beside their rivals, check that all agree, and print the table.
 
-    python benchmarks/run.py [WORKLOAD ...]
-
-The exit status is 1 if the values differ. A missed target is shown, but depends on the machine.
+The exit status is 1 if values differ or a run fails. A missed target is only shown, as it depends
+on the machine.
 """
 
-import json
+import argparse
 import math
-import os
+import statistics
 import subprocess
 import sys
-import tempfile
-import time
-from pathlib import Path
+from dataclasses import replace
 
-HERE = Path(__file__).resolve().parent
-BIN = Path(sys.executable).parent
-RIVAL = HERE.parent / ".venv-rival"
-ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1"}
+from cases import CASES, Case, Target
+from job import Figures, Job
+from processes import command_seconds, figures_of
+from table import print_header, print_row, verdict
 
-# Workload, size, and the targets against the hand-tuned script and dolfinx-adjoint; 0 for no
-# target, and None for a rival that does not take part.
-CASES = [
-    ("poisson", 256, 1.5, 4),
-    ("poisson", 512, 1.5, 0),
-    ("semilinear", 128, None, 2.5),
-    ("heat", 64, 3, 15),
-    ("inversion", 128, None, 0),
-    ("drag", 32, None, 0),
-    ("loads", 256, None, 10),
-    ("nonlinear-loads", 128, None, None),
-    ("bounded", 64, None, None),
-    ("bounded", 512, None, None),
-    ("poisson-3d", 45, None, None),
-    ("poisson-3d", 99, None, None),
-]
-
-type Figures = dict[str, float]
+NAMES = [*dict.fromkeys(case.job.name for case in CASES), "command"]
 
 
-def figures_of(*command: object) -> Figures:
-    output = subprocess.run(
-        list(map(str, command)), env=ENVIRONMENT, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
-    return json.loads(output.splitlines()[-1])
+def select(choice: str) -> list[Case]:
+    """The cases of NAME[:N[:ALPHA]]. A size that is not listed stands in for the smallest."""
+    name, *numbers = choice.split(":")
+    cases = [case for case in CASES if case.job.name == name]
+    if not cases:
+        raise ValueError(f"the workloads are {', '.join(NAMES)}")
+    if len(numbers) > 2 or (numbers and int(numbers[0]) < 2):
+        raise ValueError("expected NAME[:N[:ALPHA]], with N at least 2")
+    if numbers:
+        n, sizes = int(numbers[0]), {case.job.n for case in cases}
+        listed = n if n in sizes else min(sizes)
+        cases = [replace(c, job=replace(c.job, n=n)) for c in cases if c.job.n == listed]
+    if numbers[1:]:
+        cases = [case for case in cases if case.job.alpha == float(numbers[1])]
+    if not cases:
+        raise ValueError("no case has this α")
+    return cases
 
 
-def rival_python() -> Path:
-    """dolfinx-adjoint, in an environment of its own with the same DOLFINx."""
-    if not (RIVAL / "installed").exists():
-        subprocess.run([sys.executable, "-m", "venv", RIVAL], check=True)
-        install = [RIVAL / "bin/pip", "install", "--quiet", "-c", HERE.parent / "requirements.lock"]
-        needs = ["dolfinx-solver-real", "pyadjoint-ad", "packaging", "h5py", "scipy"]
-        subprocess.run([*install, *needs], check=True)
-        # These ask for DOLFINx under a name that the wheel does not have.
-        subprocess.run(
-            [*install, "--no-deps", "dolfinx-adjoint==0.4.0", "fenicsx-compat"], check=True
-        )
-        (RIVAL / "installed").touch()
-    return RIVAL / "bin/python"
+def take_turns(jobs: list[Job], runs: int) -> dict[Job, list[Figures]]:
+    """Run the jobs in turn, as a machine's speed drifts. One that fails is left out."""
+    found = {job: [] for job in jobs}
+    for _ in range(runs):
+        for job in list(found):
+            try:
+                found[job].append(figures_of(job))
+            except subprocess.CalledProcessError as error:
+                print(error, file=sys.stderr)
+                del found[job]
+    return found
 
 
-def verdict(text: str, is_met: bool) -> str:
-    return f"{text} ({'met' if is_met else 'MISSED'})"
+def medians(runs: list[Figures]) -> Figures:
+    return {key: statistics.median(run[key] for run in runs) for key in runs[0]}
 
 
-def compare(name: str, n: int, hand_target: float | None, rival_target: float | None) -> Figures:
-    """Print one row. `agrees` tells whether the rivals found our values."""
-    ours = figures_of(sys.executable, HERE / "with_fe_opt.py", name, n)
-    cells, others = ["", ""], []
-    if hand_target is not None:
-        tries = [
-            figures_of(sys.executable, HERE / "by_hand.py", name, n, p) for p in ("petsc", "mumps")
-        ]
-        others.append(hand := min(tries, key=lambda figures: figures["seconds"]))
-        ratio = ours["seconds"] / hand["seconds"]
-        cells[0] = verdict(
-            f"{hand['seconds']:.3g} s, {hand['solves']} solves: {ratio:.2f}× its time",
-            ratio <= hand_target,
-        )
-    if rival_target is not None:
-        others.append(
-            rival := figures_of(rival_python(), HERE / "with_dolfinx_adjoint.py", name, n)
-        )
-        ratio = rival["seconds"] / ours["seconds"]
-        cells[1] = f"{rival['seconds']:.3g} s, {rival['megabytes']:.0f} MB: {ratio:.1f}× faster"
-        cells[1] = verdict(cells[1], ratio >= rival_target) if rival_target else cells[1]
-    ours["agrees"] = all(
-        math.isclose(ours[key], other[key], rel_tol=1e-7)
-        for other in others
-        for key in ("value", "slope")
-        if key in ours
+def differences(ours: list[Figures], its: list[Figures], rtol: float) -> list[str]:
+    """Every run is checked, since a median would hide a wrong one."""
+    found = {
+        title: f"{title} DIFFERS: {other[key]:.9e}, not {run[key]:.9e}"
+        for run, other in zip(ours, its, strict=True)
+        for key, title in (("value", "J"), ("slope", "the slope"))
+        if key in run and not math.isclose(run[key], other[key], rel_tol=rtol)
+    }
+    return list(found.values())
+
+
+def compare(case: Case, runs: int, most_ranks: float) -> bool:
+    """Print the rows of a case, and return whether all ran and found our values."""
+    rivals = [(r, [replace(case.job, **changes) for changes in r.variants]) for r in case.rivals]
+    rivals = [(rival, jobs) for rival, jobs in rivals if jobs[0].ranks <= most_ranks]
+    found = take_turns([case.job, *(job for _, jobs in rivals for job in jobs)], runs)
+    if case.job not in found:
+        print_row(case.job, "fe_opt", {}, ["FAILED"])
+        return False
+    ours, is_sound = medians(found[case.job]), True
+    print_row(case.job, "fe_opt", ours, [verdict(target, ours, {}) for target in case.targets])
+    for rival, jobs in rivals:
+        if any(job not in found for job in jobs):
+            print_row(case.job, rival.label, {}, ["FAILED"])
+            is_sound = False
+            continue
+        its_runs = min((found[job] for job in jobs), key=lambda each: medians(each)["seconds"])
+        wrong = differences(found[case.job], its_runs, rival.rtol) if rival.rtol else []
+        its = medians(its_runs)
+        print_row(case.job, rival.label, its, [verdict(rival.target, ours, its), *wrong])
+        is_sound &= not wrong
+    return is_sound
+
+
+def time_command(runs: int) -> None:
+    cold, *warm = command_seconds(runs)
+    figures = {"seconds": statistics.median(warm)}
+    target = Target("{:.2f} s warm", lambda ours, _: ours["seconds"], most=3)
+    remarks = [verdict(target, figures, {}), f"{cold:.1f} s cold"]
+    print_row(Job("command", 0), "fe-opt run poisson_control", figures, remarks)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "choices",
+        nargs="*",
+        metavar="NAME[:N[:ALPHA]]",
+        help=f"such as stokes, stokes:16 or cube:45:1e-6; by default all of {', '.join(NAMES)}",
     )
-    value = f"{ours['value']:.6e}" + ("" if ours["agrees"] else " DIFFERS")
-    row = [
-        name,
-        n,
-        value,
-        f"{ours['seconds']:.3g}",
-        ours["solves"],
-        f"{ours['megabytes']:.0f}",
-        *cells,
-    ]
-    print("|", " | ".join(map(str, row)), "|", flush=True)
-    return ours
-
-
-def scaling(small: Figures, large: Figures) -> bool:
-    """Print how the 3D case scales, and return whether two ranks find the same value."""
-    growth = large["seconds"] / 100**3 / (small["seconds"] / 46**3)
-    print(verdict(f"3D: {large['megabytes']:.0f} MB at 10⁶ unknowns", large["megabytes"] < 4000))
-    print(verdict(f"3D: {growth:.2f}× the time per unknown at 10⁵", growth <= 1.5), flush=True)
-    shared = figures_of(
-        BIN / "mpiexec", "-n", 2, sys.executable, HERE / "with_fe_opt.py", "poisson-3d", 99
-    )
-    gain = large["seconds"] / shared["seconds"]
-    print(verdict(f"3D: {shared['seconds']:.3g} s on 2 ranks, {gain:.2f}× faster", gain >= 1.6))
-    return math.isclose(shared["value"], large["value"], rel_tol=1e-7)
-
-
-def load_cases(all_loads: Figures) -> None:
-    """Print what the further loads add to the time of one."""
-    ratio = (
-        all_loads["seconds"]
-        / figures_of(sys.executable, HERE / "with_fe_opt.py", "load", 256)["seconds"]
-    )
-    print(verdict(f"loads: 16 take {ratio:.2f}× the time of one", ratio <= 4), flush=True)
-
-
-def groups(alone: Figures) -> bool:
-    """Print the gain from two groups of ranks, and return whether they find the same values."""
-    shared = figures_of(
-        BIN / "mpiexec", "-n", 2, sys.executable, HERE / "with_fe_opt.py", "nonlinear-loads", 128
-    )
-    gain = alone["seconds"] / shared["seconds"]
-    print(verdict(f"nonlinear-loads: {gain:.2f}× faster on two groups", gain >= 1.8), flush=True)
-    return all(math.isclose(shared[key], alone[key], rel_tol=1e-7) for key in ("value", "slope"))
-
-
-def command_times() -> None:
-    """Time a whole run of the command, with an empty cache and then a warm one."""
-    with tempfile.TemporaryDirectory() as folder:
-        seconds = []
-        for _ in range(4):
-            start = time.perf_counter()
-            subprocess.run(
-                [BIN / "fe-opt", "run", "poisson_control", "--json"],
-                cwd=folder,
-                env=ENVIRONMENT | {"XDG_CACHE_HOME": folder},
-                check=True,
-                capture_output=True,
-            )
-            seconds.append(time.perf_counter() - start)
-    warm = min(seconds[1:])
-    print(
-        verdict(f"fe-opt run poisson_control: {seconds[0]:.1f} s cold, {warm:.2f} s warm", warm < 3)
-    )
-
-
-def main(chosen: list[str]) -> int:
-    known = list(dict.fromkeys([*(name for name, *_ in CASES), "command"]))
-    if unknown := set(chosen) - set(known):
-        sys.exit(f"Unknown workloads {sorted(unknown)}. Available: {', '.join(known)}.")
-    chosen = chosen or known
-    print("| workload | n | J | seconds | solves | MB | hand-tuned PETSc | dolfinx-adjoint |")
-    print("|---" * 8 + "|")
-    found = {case[:2]: compare(*case) for case in CASES if case[0] in chosen}
-    all_agree = all(figures["agrees"] for figures in found.values())
-    print()
-    if "poisson" in chosen:
-        megabytes = found["poisson", 512]["megabytes"]
-        print(verdict(f"poisson: {megabytes:.0f} MB at n = 512", megabytes < 730))
-    if "bounded" in chosen:
-        solves = max(found["bounded", n]["solves"] for n in (64, 512))
-        print(verdict(f"bounded: at most {solves} solves", solves <= 300))
-    if "loads" in chosen:
-        load_cases(found["loads", 256])
-    if "nonlinear-loads" in chosen:
-        all_agree &= groups(found["nonlinear-loads", 128])
-    if "poisson-3d" in chosen:
-        all_agree &= scaling(found["poisson-3d", 45], found["poisson-3d", 99])
-    if "command" in chosen:
-        command_times()
-    return 0 if all_agree else 1
+    parser.add_argument("--runs", type=int, default=3, help="how many to take the median of")
+    parser.add_argument("--one-rank", action="store_true", help="skip the runs on two ranks")
+    arguments = parser.parse_args()
+    if arguments.runs < 1:
+        parser.error("--runs must be at least 1")
+    choices, cases = arguments.choices or NAMES, []
+    for choice in choices:
+        try:
+            cases += [] if choice == "command" else select(choice)
+        except ValueError as error:
+            parser.error(f"{choice}: {error}")
+    print_header()
+    most_ranks = 1 if arguments.one_rank else math.inf
+    verdicts = [compare(case, arguments.runs, most_ranks) for case in cases]
+    if "command" in choices:
+        time_command(arguments.runs)
+    return 0 if all(verdicts) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(main())

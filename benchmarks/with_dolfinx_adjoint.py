@@ -1,7 +1,8 @@
 """The workloads in dolfinx-adjoint at its best.
 
 That is with an outside Newton–CG in the control's norm, a factorised Riesz map, MUMPS with the
-ordering that fe_opt uses, and factors reused wherever the matrix cannot change.
+ordering that fe_opt uses, and factors reused wherever the matrix cannot change. On the
+cube it has CG with one GAMG set-up, and for Burgers' equation GMRES with ILU.
 """
 
 import itertools
@@ -11,19 +12,36 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401
 
 import dolfinx_adjoint as da
+import large_workloads as large
 import numpy as np
 import pyadjoint
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.mesh import Mesh
+from job import Figures, Job
+from measure import Work, measure, whole
 from petsc4py import PETSc
-from workloads import ALPHA, HEAT_STEPS, LOADS, RTOL, Statement, measure, state, under_loads
+from workloads import (
+    ALPHA,
+    HEAT_STEPS,
+    LOADS,
+    RTOL,
+    Statement,
+    state,
+    under_loads,
+    zero_on_boundary,
+)
 
 _MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
 _CHOLESKY = _MUMPS | {"pc_type": "cholesky"}
 _REUSED = _CHOLESKY | {"ksp_reuse_preconditioner": True}
 _NEWTON = {"snes_rtol": 1e-10, "snes_atol": 1e-13, "snes_error_if_not_converged": True}
+_KRYLOV = {"ksp_rtol": 1e-9, "ksp_error_if_not_converged": True}
+_JACOBI = _KRYLOV | {"ksp_type": "cg", "pc_type": "jacobi"}
+_GAMG = _JACOBI | {"pc_type": "gamg", "pc_gamg_threshold": 1e-6, "ksp_reuse_preconditioner": True}
+_ILU = _KRYLOV | {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-10}
+_LINEAR = {"poisson": _REUSED, "inversion": _CHOLESKY, "cube": _GAMG}
 
 
 def solver_options(state_options: dict[str, Any], linear: dict[str, Any]) -> dict[str, Any]:
@@ -39,7 +57,7 @@ def linear_problem(s: Statement, residual: ufl.Form, options: dict[str, Any]) ->
     return da.LinearProblem(*ufl.system(form), u=s.u, bcs=s.bcs, **solver_options(options, options))
 
 
-def riesz_map(s: Statement) -> Callable[[np.ndarray], np.ndarray]:
+def riesz_map(s: Statement, options: dict[str, Any]) -> Callable[[np.ndarray], np.ndarray]:
     a, b = ufl.TrialFunction(s.q.function_space), ufl.TestFunction(s.q.function_space)
     product = ufl.inner(a, b) + (ufl.inner(ufl.grad(a), ufl.grad(b)) if s.is_h1 else 0)
     matrix = assemble_matrix(fem.form(product * ufl.dx))
@@ -47,7 +65,7 @@ def riesz_map(s: Statement) -> Callable[[np.ndarray], np.ndarray]:
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     ksp.setOptionsPrefix("riesz_")
-    for option, value in _CHOLESKY.items():
+    for option, value in options.items():
         PETSc.Options("riesz_")[option] = value
     ksp.setFromOptions()
     x, load = matrix.createVecs()
@@ -60,11 +78,14 @@ def riesz_map(s: Statement) -> Callable[[np.ndarray], np.ndarray]:
     return solve
 
 
-def optimise(name: str, mesh: Mesh) -> dict[str, float]:
+def optimise(job: Job, mesh: Mesh) -> Figures:
     pyadjoint.set_working_tape(pyadjoint.Tape())
-    s = state(name, mesh, da.Function)
-    if name in ("poisson", "inversion"):
-        problem = linear_problem(s, s.residual, _REUSED if name == "poisson" else _CHOLESKY)
+    name = job.name
+    s = large.cube(job, mesh, da.Function) if name == "cube" else state(name, mesh, da.Function)
+    if name == "cube":
+        s.bcs = zero_on_boundary(s.u.function_space)
+    if name in _LINEAR:
+        problem = linear_problem(s, s.residual, _LINEAR[name])
     else:
         linear = _MUMPS | {"pc_type": "lu"} if name == "drag" else _CHOLESKY
         options = solver_options(linear | _NEWTON, linear)
@@ -73,11 +94,18 @@ def optimise(name: str, mesh: Mesh) -> dict[str, float]:
     value = da.assemble_scalar(s.cost)
     reduced = pyadjoint.ReducedFunctional(value, pyadjoint.Control(s.q))
     with pyadjoint.stop_annotating():
-        return {"value": newton_cg(reduced, float(value), s, name == "poisson")}
+        riesz = riesz_map(s, _JACOBI if name == "cube" else _CHOLESKY)
+        return {"value": newton_cg(reduced, float(value), s, riesz, name in ("poisson", "cube"))}
 
 
-def newton_cg(reduced: Any, value: float, s: Statement, is_quadratic: bool) -> float:
-    riesz, q = riesz_map(s), np.zeros_like(s.q.x.array)
+def newton_cg(
+    reduced: Any,
+    value: float,
+    s: Statement,
+    riesz: Callable[[np.ndarray], np.ndarray],
+    is_quadratic: bool,
+) -> float:
+    q = np.zeros_like(s.q.x.array)
 
     def function(array: np.ndarray) -> Any:
         result = da.Function(s.q.function_space)
@@ -114,9 +142,9 @@ def newton_cg(reduced: Any, value: float, s: Statement, is_quadratic: bool) -> f
     raise RuntimeError("Newton–CG did not converge.")
 
 
-def heat(mesh: Mesh) -> Callable[[], dict[str, float]]:
+def heat(job: Job, mesh: Mesh) -> Work:
     pyadjoint.set_working_tape(pyadjoint.Tape())
-    s, k = state("heat", mesh, da.Function), 1 / HEAT_STEPS
+    s, k = state(job.name, mesh, da.Function), 1 / HEAT_STEPS
     V = s.u.function_space
     old, t = da.Function(V), da.Constant(mesh, 0.0)
     problem = linear_problem(
@@ -131,17 +159,17 @@ def heat(mesh: Mesh) -> Callable[[], dict[str, float]]:
     reduced = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(s.q))
     reduced.derivative()
 
-    def value_and_gradient(keep: Any = problem) -> dict[str, float]:
+    def value_and_gradient(keep: Any = problem) -> Figures:
         value = float(reduced(s.target))
         return {"value": value, "slope": reduced.derivative().x.array @ s.target.x.array}
 
     return value_and_gradient
 
 
-def loads(name: str, mesh: Mesh) -> Callable[[], dict[str, float]]:
+def loads(job: Job, mesh: Mesh) -> Work:
     """It cannot know that the matrix is the same for all loads, but another for each design."""
     pyadjoint.set_working_tape(pyadjoint.Tape())
-    statement, values = under_loads(name, mesh, da.Function)
+    statement, values = under_loads(job.name, mesh, da.Function)
     u, load, design = (da.Function(values[0].function_space) for _ in range(3))
     s, cost = statement(u, load), 0.0
     problem = linear_problem(s, s.residual, _CHOLESKY)
@@ -152,7 +180,7 @@ def loads(name: str, mesh: Mesh) -> Callable[[], dict[str, float]]:
     reduced = pyadjoint.ReducedFunctional(cost, pyadjoint.Control(s.q))
     designs = itertools.count(1)
 
-    def value_and_gradient(keep: Any = problem) -> dict[str, float]:
+    def value_and_gradient(keep: Any = problem) -> Figures:
         design.x.array[:] = s.target.x.array * next(designs) / 50
         value = float(reduced(design))
         return {"value": value, "slope": reduced.derivative().x.array @ s.target.x.array}
@@ -160,11 +188,42 @@ def loads(name: str, mesh: Mesh) -> Callable[[], dict[str, float]]:
     return value_and_gradient
 
 
-def prepare(name: str, mesh: Mesh) -> Callable[[], dict[str, float]]:
-    if name in LOADS:
-        return loads(name, mesh)
-    return heat(mesh) if name == "heat" else lambda: optimise(name, mesh)
+def burgers(job: Job, mesh: Mesh) -> Work:
+    pyadjoint.set_working_tape(pyadjoint.Tape())
+    s = large.burgers(mesh, da.Function)
+    V = s.u.function_space
+    old, nudged, direction = da.Function(V), da.Function(V), large.probe(V)
+    nudged.x.array[:] = large.NUDGE * s.q.x.array
+    rate = ufl.inner(s.u - old, ufl.TestFunction(V)) / large.TIME_STEP * ufl.dx
+    # The tolerances of the hand-tuned script.
+    newton = _ILU | _NEWTON | {"ksp_rtol": 1e-4, "snes_atol": 1e-11}
+    problem = da.NonlinearProblem(
+        rate + s.residual,
+        s.u,
+        bcs=zero_on_boundary(V),
+        jit_options=large.JIT_OPTIONS,
+        **solver_options(newton, _ILU),
+    )
+    da.assign(s.q, s.u)
+    for _ in range(job.steps):
+        da.assign(s.u, old)
+        problem.solve()
+    reduced = pyadjoint.ReducedFunctional(da.assemble_scalar(s.cost), pyadjoint.Control(s.q))
+    reduced.derivative()
 
+    def value_and_gradient(keep: Any = problem) -> Figures:
+        value = float(reduced(nudged))
+        return {"value": value, "slope": reduced.derivative().x.array @ direction.x.array}
+
+    return value_and_gradient
+
+
+WORKLOADS = {
+    **dict.fromkeys((*_LINEAR, "semilinear", "drag"), whole(optimise)),
+    **dict.fromkeys(LOADS, loads),
+    "heat": heat,
+    "burgers": burgers,
+}
 
 if __name__ == "__main__":
-    measure(prepare)
+    measure(WORKLOADS)

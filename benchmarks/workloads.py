@@ -1,26 +1,23 @@
-"""The benchmark problems, in UFL and DOLFINx alone, so that every contender solves the same.
+"""The 2D problems, in UFL and DOLFINx alone, so that every contender solves the same.
 
 All start from q = 0, and stop when the norm of the gradient has fallen by `RTOL`.
 """
 
-import json
-import resource
-import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from grids import in_obstacle
 from ufl import div, dot, dx, grad, inner
 
 RTOL = 1e-6
-ALPHA = {"poisson": 1e-6, "bounded": 1e-6, "poisson-3d": 1e-6, "semilinear": 1e-5, "heat": 1e-4}
+ALPHA = {"poisson": 1e-6, "bounded": 1e-6, "semilinear": 1e-5, "heat": 1e-4}
 UPPER_BOUND = 60.0
 HEAT_STEPS = 100
 #: How many loads each of these workloads has. Their time is that of one value and gradient.
@@ -40,16 +37,14 @@ class Statement:
     target: fem.Function | None = None
 
 
-def create_mesh(name: str, n: int, comm: MPI.Intracomm) -> mesh.Mesh:
-    """n cells a side; for the flow, n across a channel with a square obstacle."""
-    if name == "poisson-3d":
-        return mesh.create_unit_cube(comm, n, n, n)
-    if name != "drag":
-        return mesh.create_unit_square(comm, n, n)
-    channel = mesh.create_rectangle(comm, [(0, 0), (3, 1)], (3 * n, n))
-    cells = np.arange(channel.topology.index_map(2).size_local, dtype=np.int32)
-    is_fluid = ~_in_obstacle(mesh.compute_midpoints(channel, 2, cells).T)
-    return mesh.create_submesh(channel, 2, cells[is_fluid])[0]
+def boundary_dofs(V: fem.FunctionSpace) -> np.ndarray:
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+
+
+def zero_on_boundary(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
+    return [fem.dirichletbc(np.zeros(V.value_shape), boundary_dofs(V), V)]
 
 
 def state(name: str, grid: mesh.Mesh, function: Callable[..., Any] = fem.Function) -> Statement:
@@ -58,11 +53,8 @@ def state(name: str, grid: mesh.Mesh, function: Callable[..., Any] = fem.Functio
         return _drag(grid, function)
     V = fem.functionspace(grid, ("Lagrange", 1))
     u, q, d, v = function(V), function(V), function(V), ufl.TestFunction(V)
-    d.interpolate(lambda x: _target(x) * (4 * x[2] * (1 - x[2]) if name == "poisson-3d" else 1))
-    dim = grid.topology.dim
-    grid.topology.create_connectivity(dim - 1, dim)
-    rim = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(grid.topology))
-    bcs = [fem.dirichletbc(0.0, rim, V)]
+    d.interpolate(planar_target)
+    bcs = zero_on_boundary(V)
     if name == "inversion":
         residual = (ufl.exp(q) * inner(grad(u), grad(v)) - 20 * v) * dx(degree=2)
         cost = ((u - d) ** 2 + 1e-3 * (q**2 + grad(q) ** 2)) / 2 * dx
@@ -78,7 +70,7 @@ def under_loads(
     """What gives the statement of a state and a load, for a coefficient control; and the loads."""
     s = state("inversion", grid, function)
     V, d = s.u.function_space, function(s.u.function_space)
-    d.interpolate(_target)
+    d.interpolate(planar_target)
     loads, v = [function(V) for _ in range(LOADS[name])], ufl.TestFunction(V)
     for index, load in enumerate(loads):
         load.interpolate(lambda x, i=index: 20 + 10 * np.sin((i + 1) * x[0] + (i % 4) * x[1]))
@@ -91,13 +83,9 @@ def under_loads(
     return statement, loads
 
 
-def _target(x: np.ndarray) -> np.ndarray:
+def planar_target(x: np.ndarray) -> np.ndarray:
     bump = 4 * x[0] * (1 - x[0]) * x[1] * (1 - x[1])
     return bump * np.exp(3 * x[0]) * (1 + np.sin(6 * np.pi * x[1]) / 2)
-
-
-def _in_obstacle(x: np.ndarray) -> np.ndarray:
-    return np.maximum(np.abs(x[0] - 0.875), np.abs(x[1] - 0.5)) < 0.125 + 1e-9
 
 
 def _drag(grid: mesh.Mesh, function: Callable[..., Any]) -> Statement:
@@ -109,7 +97,7 @@ def _drag(grid: mesh.Mesh, function: Callable[..., Any]) -> Statement:
     (u, p), (v, r) = ufl.split(w), ufl.TestFunctions(W)
     inflow, cutoff = function(V), function(V)
     inflow.interpolate(lambda x: [4 * x[1] * (1 - x[1]) * (x[0] < 1e-9), 0 * x[0]])
-    cutoff.interpolate(lambda x: [1.0 * _in_obstacle(x), 0 * x[0]])
+    cutoff.interpolate(lambda x: [1.0 * in_obstacle(x), 0 * x[0]])
     facets = mesh.locate_entities_boundary(
         grid, 1, lambda x: (x[0] < 3 - 1e-9) | (np.abs(x[1] - 0.5) > 0.5 - 1e-9)
     )
@@ -120,26 +108,3 @@ def _drag(grid: mesh.Mesh, function: Callable[..., Any]) -> Statement:
 
     residual, cost = (momentum(v) - div(u) * r) * dx, (q**2 - momentum(cutoff)) * dx
     return Statement(w, q, residual, cost, [fem.dirichletbc(inflow, walls, W.sub(0))])
-
-
-def measure(
-    prepare: Callable[[str, mesh.Mesh], Callable[[], dict[str, float]]],
-    comm: MPI.Intracomm = MPI.COMM_WORLD,
-) -> None:
-    """Run the workload NAME N of the command line, and print its figures as JSON.
-
-    `prepare` does whatever a workload leaves out of its time, and returns the rest. A run on a
-    small mesh comes first, so that all forms are in the cache.
-    """
-    name, n = sys.argv[1], int(sys.argv[2])
-    prepare(name, create_mesh(name, 8, comm))()
-    grid = create_mesh(name, n, comm)
-    work, times = prepare(name, grid), []
-    for _ in range(5 if name in ("heat", *LOADS) else 1):
-        MPI.COMM_WORLD.barrier()
-        start = time.perf_counter()
-        figures = work()
-        times.append(time.perf_counter() - start)
-    megabytes = grid.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps({"seconds": min(times), "megabytes": megabytes, **figures}))

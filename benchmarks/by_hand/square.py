@@ -1,10 +1,7 @@
 """Poisson and heat control in PETSc by hand: two matrices, one factorisation, no Riesz map.
 
-A third argument names the factorisation, "petsc" or "mumps"; neither is the faster at all sizes.
+The job names the factorisation, "petsc" or "mumps"; neither is the faster at all sizes.
 """
-
-import sys
-from collections.abc import Callable
 
 from mpi4py import MPI  # noqa: F401
 
@@ -12,8 +9,12 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.mesh import Mesh
+from job import Figures, Job
+from measure import Work
 from petsc4py import PETSc
-from workloads import ALPHA, HEAT_STEPS, RTOL, measure, state
+from workloads import ALPHA, HEAT_STEPS, RTOL, state
+
+from by_hand.linear import solver
 
 _CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 _PACKAGES = {
@@ -25,8 +26,8 @@ _PACKAGES = {
 class Operators:
     """The mass matrix M, and solves with shift·M + K that vanish on the boundary."""
 
-    def __init__(self, name: str, mesh: Mesh, shift: float) -> None:
-        s = state(name, mesh)
+    def __init__(self, job: Job, mesh: Mesh, shift: float) -> None:
+        s = state(job.name, mesh)
         self.target = s.target.x.petsc_vec.copy()
         u, v = ufl.TrialFunction(s.u.function_space), ufl.TestFunction(s.u.function_space)
         self._mass = assemble_matrix(fem.form(u * v * ufl.dx))
@@ -34,11 +35,7 @@ class Operators:
         matrix = assemble_matrix(fem.form(operator), bcs=s.bcs)
         self._mass.assemble(), matrix.assemble()
         self._rim, self.solves = s.bcs[0].dof_indices()[0], 0
-        for option, value in (_CHOLESKY | _PACKAGES[sys.argv[3]]).items():
-            PETSc.Options()[option] = value
-        self._ksp = PETSc.KSP().create(mesh.comm)
-        self._ksp.setOperators(matrix)
-        self._ksp.setFromOptions()
+        self._ksp = solver(matrix, _CHOLESKY | _PACKAGES[job.package])
         self._ksp.setUp()
 
     def mass(self, x: PETSc.Vec) -> PETSc.Vec:
@@ -53,9 +50,9 @@ class Operators:
         return response
 
 
-def poisson(mesh: Mesh) -> dict[str, float]:
+def poisson(job: Job, mesh: Mesh) -> Figures:
     """Conjugate gradients in the L² product."""
-    on, alpha = Operators("poisson", mesh, 0.0), ALPHA["poisson"]
+    on, alpha = Operators(job, mesh, 0.0), ALPHA["poisson"]
     residual = on.solve(on.target)
     q, direction = 0 * residual, residual.copy()
     first = size = residual.dot(on.mass(residual))
@@ -72,11 +69,11 @@ def poisson(mesh: Mesh) -> dict[str, float]:
     return {"value": value, "solves": on.solves}
 
 
-def heat(mesh: Mesh) -> Callable[[], dict[str, float]]:
+def heat(job: Job, mesh: Mesh) -> Work:
     k, alpha = 1 / HEAT_STEPS, ALPHA["heat"]
-    on = Operators("heat", mesh, 1 / k)
+    on = Operators(job, mesh, 1 / k)
 
-    def value_and_gradient() -> dict[str, float]:
+    def value_and_gradient() -> Figures:
         q, on.solves = on.target, 0
         u, misfits = 0 * q, []
         for step in range(1, HEAT_STEPS + 1):
@@ -90,7 +87,3 @@ def heat(mesh: Mesh) -> Callable[[], dict[str, float]]:
         return {"value": value, "slope": gradient.dot(on.mass(on.target)), "solves": on.solves}
 
     return value_and_gradient
-
-
-if __name__ == "__main__":
-    measure(lambda name, mesh: heat(mesh) if name == "heat" else lambda: poisson(mesh))
