@@ -1,8 +1,9 @@
-"""One matrix from the blocks between several variables, small and quick to fill again."""
+"""One matrix from the blocks between several variables, made in little memory."""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,11 +13,8 @@ from fe_opt.assembly.storage import Rows, stored_rows
 from fe_opt.assembly.variables import Layout
 from fe_opt.parallel import Array, Flags, Indices, total
 
-# So many entries are moved at a time, which keeps temporary arrays in the processor's cache.
+# So many entries are handled at a time, which keeps temporary arrays in the processor's cache.
 _CHUNK = 32768
-
-#: Where each row starts, and the global columns of all rows.
-type Pattern = tuple[Indices, Indices]
 
 
 class Block(NamedTuple):
@@ -31,132 +29,147 @@ class Block(NamedTuple):
 class BlockMatrix:
     """The sum of some blocks between the `free` dofs, plus a diagonal. Collective.
 
-    PETSc works on our own array of values, which is written in one pass.
+    PETSc works on our own arrays, so that new values are written in one pass.
 
     Args:
-        layout: The variables.
-        free: The other rows and columns hold only the diagonal.
-        blocks: They give the pattern. Several may be in the same place.
         may_prune: Whether to leave out entries that are zero for now, or round-off.
+        may_change: Whether to keep what `refill` needs, unless entries are left out.
 
     Attributes:
-        is_pruned: Whether any have been left out, so that it can be filled only once.
+        is_final: Whether it cannot be refilled.
     """
 
     def __init__(
-        self, layout: Layout, free: Flags, blocks: Sequence[Block], may_prune: bool
+        self,
+        layout: Layout,
+        free: Flags,
+        blocks: Sequence[Block],
+        diagonal: Array,
+        *,
+        may_prune: bool,
+        may_change: bool,
     ) -> None:
-        self._layout, self._free, self.is_pruned = layout, free, False
+        self._layout, self._free = layout, free
         self._numbering = Concatenation(layout.comm, [each.size for each in layout.variables])
-        self._shape = (layout.size, layout.comm.allreduce(layout.size))
-        selected = [each for block in blocks for each in self._selected(block, may_prune)]
-        self._sources = [sources for sources, _ in selected]
-        own = np.arange(layout.size + 1, dtype=np.int32)
-        patterns = [*(pattern for _, pattern in selected), (own, self._numbering.first + own[:-1])]
-        union, self._targets = _united(patterns, self._shape[1])
-        del selected, patterns
-        if (places := self._create(*union)) is not None:
-            self._targets = [places[each] for each in self._targets]
-
-    def fill(self, blocks: Sequence[Block], diagonal: Array) -> PETSc.Mat:
-        """The matrix, for blocks of the same patterns as at first."""
-        self._values[:] = 0.0
-        stored = [
-            (block.factor, rows.values) for block in blocks for rows in stored_rows(block.mat)
-        ]
-        for (factor, values), sources, targets in zip(
-            stored, self._sources, self._targets, strict=False
-        ):
-            for start in range(0, len(sources), _CHUNK):
-                chunk = slice(start, start + _CHUNK)
-                np.add.at(self._values, targets[chunk], factor * values.take(sources[chunk]))
-        self._values[self._targets[-1]] += diagonal
-        self._mat.assemble()  # which tells PETSc that the values are new
-        return self._mat
-
-    def _selected(self, block: Block, may_prune: bool) -> Iterator[tuple[Indices, Pattern]]:
-        """Which of a block's stored entries are taken, and their pattern within the whole."""
-        stored, slices = stored_rows(block.mat), self._layout.slices
-        own, free = slices[block.row], self._free[slices[block.column]]
-        kept = [
-            np.repeat(self._free[own], np.diff(rows.starts))
-            & at_columns(block.mat, free, rows.numbers)[rows.columns]
-            for rows in stored
-        ]
-        if may_prune and block.row == block.column:
-            fewer = [_significant(block.mat, *pair) for pair in zip(stored, kept, strict=True)]
-            counts = [sum(map(np.count_nonzero, each)) for each in (fewer, kept)]
-            left, whole = total(self._layout.comm, np.array(counts, dtype=float))
-            # A few gaps gain less than whole blocks of components do.
-            if left < 0.8 * whole:
-                kept, self.is_pruned = fewer, True
-        for rows, flags in zip(stored, kept, strict=True):
-            sources = np.arange(len(flags), dtype=np.int32)[flags]
-            starts = np.searchsorted(sources, rows.starts).astype(np.int32)
-            starts = np.pad(starts, (own.start, self._layout.size - own.stop), mode="edge")
-            numbers = self._numbering.renumber(block.column, rows.numbers)
-            yield sources, (starts, numbers[rows.columns[flags]])
-
-    def _create(self, starts: Indices, columns: Indices) -> Indices | None:
-        """Make the matrix. Return the place of each entry among its values, unless it is plain."""
-        layout, first = self._layout, self._numbering.first
-        starts, columns = (np.asarray(each, PETSc.IntType) for each in (starts, columns))
-        self._values, places = np.zeros(len(columns)), None
-        arrays: tuple[Any, ...] = (starts, columns, self._values)
-        if layout.comm.size > 1:  # PETSc keeps the columns of other ranks apart.
-            is_own = (columns >= first) & (columns < first + layout.size)
-            others = np.flatnonzero(~is_own)
-            before, count = np.searchsorted(others, starts), len(columns) - len(others)
-            places = np.cumsum(is_own, dtype=np.int32) - 1
-            places[others] = np.arange(count, len(columns))
-            arrays = (
-                (
-                    starts - before.astype(starts.dtype),
-                    columns[is_own] - first,
-                    self._values[:count],
-                ),
-                (before.astype(starts.dtype), columns[others], self._values[count:]),
-            )
-        block_size = layout.spaces[0].dofmap.index_map_bs if len(layout.spaces) == 1 else 1
-        self._mat = PETSc.Mat().createAIJWithArrays((self._shape,) * 2, arrays, comm=layout.comm)
-        self._mat.setBlockSizes(block_size, block_size)
-        return places
-
-
-def _united(patterns: list[Pattern], width: int) -> tuple[Pattern, list[Indices]]:
-    """The entries that are in any of them, and the place there of each one's own."""
-    before = sum(starts.astype(np.int64) for starts, _ in patterns) + np.zeros(1, np.int64)
-    ends = [*np.searchsorted(before, np.arange(0, before[-1], 4 * _CHUNK)), len(before) - 1]
-    targets: list[Indices] = [np.empty(len(columns), np.int32) for _, columns in patterns]
-    starts, found = np.zeros(len(before), np.int32), [np.zeros(0, np.int32)]
-    for first, last in itertools.pairwise(ends):
-        offsets = width * np.arange(last - first + 1)
-        parts = [slice(each[first], each[last]) for each, _ in patterns]
-        keys = np.concatenate(
-            [
-                np.repeat(offsets[:-1], np.diff(each[first : last + 1])) + columns[part]
-                for (each, columns), part in zip(patterns, parts, strict=True)
-            ]
+        prunes = [may_prune and _is_worth_pruning(layout, block) for block in blocks]
+        self.is_final = any(prunes) or not may_change
+        # PETSc keeps the columns of other ranks apart.
+        own, *others = _by_side(layout, map(self._terms, blocks, prunes))
+        steps, everywhere = np.arange(layout.size + 1), np.ones(layout.size, dtype=bool)
+        identity = Rows(steps, steps[:-1], diagonal, steps[:-1])
+        own.append(_Term(identity, 1.0, 0, steps[:-1], everywhere, everywhere, None))
+        sizes = layout.size, layout.comm.allreduce(layout.size)
+        self._sums = [_Sum(terms, *sizes, not self.is_final) for terms in (own, *others)]
+        arrays = [(each.starts, each.columns, each.values) for each in self._sums]
+        self.mat = PETSc.Mat().createAIJWithArrays(
+            (sizes, sizes), arrays if others else arrays[0], comm=layout.comm
         )
-        order = np.argsort(keys, kind="stable")  # which only has to merge
-        is_new = np.diff(keys := keys[order], prepend=-1) > 0
-        places = np.empty(len(keys), np.int32)
-        places[order] = np.cumsum(is_new, dtype=np.int32) + (starts[first] - 1)
-        for each, part in zip(targets, parts, strict=True):
-            each[part], places = np.split(places, [part.stop - part.start])
-        counts = np.searchsorted(keys := keys[is_new], offsets)
-        starts[first : last + 1] = starts[first] + counts
-        found.append((keys - np.repeat(offsets[:-1], np.diff(counts))).astype(np.int32))
-    return (starts, np.concatenate(found)), targets
+        block_size = layout.spaces[0].dofmap.index_map_bs if len(layout.spaces) == 1 else 1
+        self.mat.setBlockSizes(block_size, block_size)
+
+    def refill(self, blocks: Sequence[Block], diagonal: Array) -> None:
+        """Take on the values of blocks with the same patterns as at first."""
+        stored = [[(b.factor, rows.values) for rows in stored_rows(b.mat)] for b in blocks]
+        own, *others = _by_side(self._layout, stored)
+        for each, terms in zip(self._sums, ([*own, (1.0, diagonal)], *others), strict=True):
+            each.refill(terms)
+        self.mat.assemble()  # which tells PETSc that the values are new
+
+    def _terms(self, block: Block, prunes: bool) -> Iterator["_Term"]:
+        own, across = (self._layout.slices[each] for each in (block.row, block.column))
+        least = 1e-15 * np.abs(block.mat.getDiagonal().array_r) if prunes else None
+        for index, rows in enumerate(stored_rows(block.mat)):
+            numbers = self._numbering.renumber(block.column, rows.numbers)
+            yield _Term(
+                rows,
+                block.factor,
+                own.start,
+                numbers if index else numbers - self._numbering.first,
+                self._free[own],
+                at_columns(block.mat, self._free[across], rows.numbers),
+                None if least is None else (least, at_columns(block.mat, least, rows.numbers)),
+            )
 
 
-def _significant(mat: PETSc.Mat, rows: Rows, kept: Flags) -> Flags:
-    """Those `kept` entries that are not lost beside the diagonals of both row and column."""
-    limits = 1e-15 * np.abs(mat.getDiagonal().array_r)
-    result = kept & (rows.values != 0)
-    bound = limits.max(initial=0.0)
-    small = np.flatnonzero(result & (rows.values <= bound) & (rows.values >= -bound))
-    of_rows = limits[np.searchsorted(rows.starts, small, side="right") - 1]
-    of_columns = at_columns(mat, limits, rows.numbers)[rows.columns[small]]
-    result[small] = np.abs(rows.values[small]) > np.minimum(of_rows, of_columns)
-    return result
+def _by_side[T](layout: Layout, of_blocks: Iterable[Iterable[T]]) -> list[list[T]]:
+    """What concerns this rank's columns; and, if there are any, those of others."""
+    listed = [[*each] for each in of_blocks]
+    return [[each[side] for each in listed] for side in range(min(layout.comm.size, 2))]
+
+
+def _is_worth_pruning(layout: Layout, block: Block) -> bool:
+    """With several components, a few gaps gain less than whole blocks of them do."""
+    if block.row != block.column or not layout.spaces[block.row].value_shape:
+        return block.row == block.column
+    values = stored_rows(block.mat)[0].values
+    filled, stored = total(layout.comm, np.array([np.count_nonzero(values), len(values)], float))
+    return bool(filled < 0.8 * stored)
+
+
+@dataclass(frozen=True)
+class _Term:
+    """factor·rows, from row `first` on and in the columns `numbers`.
+
+    Attributes:
+        least: For rows and columns, the size up to which an entry is lost beside their diagonal.
+    """
+
+    rows: Rows
+    factor: float
+    first: int
+    numbers: Indices
+    free_rows: Flags
+    free_columns: Flags
+    least: tuple[Array, Array] | None
+
+    def entries(self, start: int, stop: int, width: int) -> tuple[Indices, Indices]:
+        """Those that count in some rows of the whole: where they are stored, and their order."""
+        low, high = (min(max(each - self.first, 0), len(self.free_rows)) for each in (start, stop))
+        starts = self.rows.starts[low : high + 1]
+        counts, part = np.diff(starts), slice(starts[0], starts[-1])
+        columns = self.rows.columns[part].astype(np.intp)
+        kept = np.repeat(self.free_rows[low:high], counts) & self.free_columns[columns]
+        if self.least:
+            least = np.minimum(np.repeat(self.least[0][low:high], counts), self.least[1][columns])
+            kept &= ~(np.abs(self.rows.values[part]) <= least)
+        keys = (
+            np.repeat(width * (self.first + np.arange(low, high)), counts) + self.numbers[columns]
+        )
+        found = np.flatnonzero(kept)
+        return part.start + found, keys[found]
+
+
+class _Sum:
+    """The compressed rows of the sum of some terms."""
+
+    def __init__(self, terms: list[_Term], size: int, width: int, may_change: bool) -> None:
+        most = sum(len(term.rows.values) for term in terms)  # Unused pages take no memory.
+        columns, values = np.empty(most, PETSc.IntType), np.empty(most)
+        self.starts = starts = np.zeros(size + 1, PETSc.IntType)
+        # For each term, pairs of where entries are stored and where they go.
+        self._moves: list[list[tuple[Indices, Indices]]] = [[] for _ in terms]
+        step = max(_CHUNK * size // max(most, 1), 1)
+        for start, stop in itertools.pairwise([*range(0, size, step), size]):
+            sources, listed = zip(
+                *(term.entries(start, stop, width) for term in terms), strict=True
+            )
+            order = np.argsort(keys := np.concatenate(listed), kind="stable")  # It only merges.
+            is_new = np.diff(keys := keys[order], prepend=-1) > 0
+            places, offsets = np.empty(len(keys), np.intp), width * np.arange(start, stop + 1)
+            places[order] = np.cumsum(is_new) - 1
+            counts = np.searchsorted(keys := keys[is_new], offsets)
+            starts[start : stop + 1] = (before := int(starts[start])) + counts
+            added = [t.factor * t.rows.values[s] for t, s in zip(terms, sources, strict=True)]
+            part = slice(before, before + len(keys))
+            columns[part] = keys - np.repeat(offsets[:-1], np.diff(counts))
+            values[part] = np.bincount(places, np.concatenate(added), len(keys))
+            for moves, own in zip(self._moves, sources, strict=True) if may_change else ():
+                moves.append((own.astype(np.int32), (before + places[: len(own)]).astype(np.int32)))
+                places = places[len(own) :]
+        self.columns, self.values = columns[: starts[-1]], values[: starts[-1]]
+
+    def refill(self, terms: list[tuple[float, Array]]) -> None:
+        self.values.fill(0.0)
+        for (factor, values), moves in zip(terms, self._moves, strict=True):
+            for sources, targets in moves:
+                np.add.at(self.values, targets, factor * values.take(sources))

@@ -47,7 +47,7 @@ class AssembledOperator:
         self._is_linear = residual.is_linear
         self._blocks = blocks or jacobian_blocks(residual.forms, self._layout.variables)
         self.dependencies = merged(*(block.dependencies for *_, block in self._blocks))
-        self._matrices: list[tuple[PETSc.Mat, list[Versions], BlockMatrix]] = []
+        self._matrices: list[tuple[list[Versions], BlockMatrix]] = []
 
     def compile(self) -> None:
         """Compile now, rather than at first use."""
@@ -82,18 +82,23 @@ class AssembledOperator:
         blocks += added
         # Only blocks that couple two meshes can change their pattern, as the meshes move.
         pattern = [block.geometry for *_, block in self._blocks]
-        known = [(p, matrix) for mat, p, matrix in self._matrices if mat is recycled]
-        if known and known[0][0] == pattern:
-            return known[0][1].fill(blocks, diagonal)
+        for known, matrix in self._matrices:
+            if matrix.mat is recycled and known == pattern:
+                matrix.refill(blocks, diagonal)
+                return matrix.mat
         # A linear operator seldom changes, and solvers profit from the gaps in its pattern.
-        may_prune = self._is_linear and recycled is None and shortcuts.allowed()
-        matrix = BlockMatrix(self._layout, self._free, blocks, may_prune)
-        mat = matrix.fill(blocks, diagonal)
-        self._matrices = [each for each in self._matrices if each[0] is not recycled]
-        may_change = recycled is not None or any(each.varies for each in self.dependencies)
-        if not matrix.is_pruned and (may_change or not self._is_linear):
-            self._matrices.append((mat, pattern, matrix))
-        return mat
+        is_first = self._is_linear and recycled is None
+        matrix = BlockMatrix(
+            self._layout,
+            self._free,
+            blocks,
+            diagonal,
+            may_prune=is_first and shortcuts.allowed(),
+            may_change=not is_first or any(each.varies for each in self.dependencies),
+        )
+        self._matrices = [each for each in self._matrices if each[1].mat is not recycled]
+        self._matrices += [] if matrix.is_final else [(pattern, matrix)]
+        return matrix.mat
 
 
 class MatrixFreeOperator:
