@@ -14,7 +14,7 @@ from fe_opt.pde.approximation import approximation
 from fe_opt.pde.equation_solver import LINEAR_FAMILIES, EquationSolver, SolverOptions
 from fe_opt.pde.finite_differences import FiniteDifferenceJacobian
 from fe_opt.pde.jacobian import Jacobian
-from fe_opt.pde.newton import Newton, NonlinearSystem, SolveReport
+from fe_opt.pde.newton import FORCING, Newton, NonlinearSystem, SolveReport
 from fe_opt.pde.newton_step import Linearisation
 from fe_opt.pde.nullspace import Border, BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
@@ -29,8 +29,6 @@ from fe_opt.solvers.structured.parts import parts_of, with_field_numbers
 from fe_opt.solvers.structured.setup import suit_multigrid
 
 _JACOBIANS = ("assembled", "matrix-free", "finite-difference")
-# What an iterative solver may leave of a Newton system. The next step takes that up.
-_FORCING = 1e-4
 
 
 class MonolithicSolver(EquationSolver):
@@ -181,17 +179,14 @@ class MonolithicSolver(EquationSolver):
 
                 return call
 
-            def solve_roughly(value: Array) -> Array:
-                with accuracy.relaxed(_FORCING):
-                    return factorised.solver.solve(value)
-
-            solve = at_point(solve_roughly)
+            solve = at_point(factorised.solver.solve)
             return Linearisation(at_point(factorised.apply), solve, matrix.scaling)
 
         guess, steps = self._meet_conditions(start, prescribed)
         may_lag = self._may_lag or (self.is_iterative and shortcuts.allowed())
+        earlier = self._earlier() if self._may_lag else None
         with Callbacks() as callbacks:
-            system = NonlinearSystem(self._comm, residual, linearise, may_lag)
+            system = NonlinearSystem(self._comm, residual, linearise, may_lag, earlier)
             if self._is_differenced:
                 self._place(guess)
                 exact = self._jacobian.factorised().plain.matrix
@@ -199,6 +194,13 @@ class MonolithicSolver(EquationSolver):
                 system = replace(system, linearise=differences.linearise)
             x, report = newton.solve(system, guess)
         return x, replace(report, iterations=report.iterations + steps)
+
+    def _earlier(self) -> Linearisation | None:
+        """The latest Jacobian, unless it has changed with the state."""
+        latest = self._jacobian.latest
+        if latest is None or latest.plain.matrix.is_matrix_free or self._is_differenced:
+            return None
+        return Linearisation(latest.apply, latest.solver.solve, latest.plain.matrix.scaling)
 
     def _meet_conditions(self, start: Array, prescribed: Array) -> tuple[Array, int]:
         """A guess with the Dirichlet values, and the number of Newton steps that it took.
@@ -212,7 +214,7 @@ class MonolithicSolver(EquationSolver):
             return written, 0
         try:
             defect = np.where(free, self._residual_at(start), start - prescribed)
-            with accuracy.relaxed(_FORCING):
+            with accuracy.relaxed(FORCING):
                 stepped = np.where(free, start - self._jacobian.solve(defect), prescribed)
         except ConvergenceError:
             return written, 0

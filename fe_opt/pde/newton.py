@@ -1,7 +1,7 @@
 """Newton's method with a line search, on SNES."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -12,12 +12,15 @@ from petsc4py import PETSc
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, Operator, anywhere
 from fe_opt.pde.newton_step import Linearisation, NewtonStep
+from fe_opt.solvers import accuracy
 from fe_opt.solvers.callbacks import Callbacks
 from fe_opt.solvers.options import Options, PrefixedOptions, reason_name
 
 _REASON = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_type": "newtonls", "snes_max_it": 50, "snes_max_funcs": 10**9}
-_STEEP = 0.05
+#: What an iterative solver may leave of a Newton system. The next step takes that up.
+FORCING = 1e-4
+_STEEP = 0.03
 _TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol")
 # PETSc tells these apart by a test that depends on units.
 _STALLED = (_REASON.DIVERGED_LINE_SEARCH, _REASON.DIVERGED_LOCAL_MIN)
@@ -35,13 +38,15 @@ class SolveReport:
 class NonlinearSystem:
     """The equation residual(x) = 0, and its Jacobian at any x.
 
-    With `may_lag`, a Jacobian is kept as long as the residual falls steeply.
+    With `may_lag`, a Jacobian is kept as long as the residual falls steeply; and one that is
+    left from an `earlier` system is tried first.
     """
 
     comm: MPI.Comm
     residual: Operator
     linearise: Callable[[Array], Linearisation]
     may_lag: bool = False
+    earlier: Linearisation | None = None
 
 
 class Newton:
@@ -73,9 +78,9 @@ class Newton:
         try:
             return _NewtonRun(self, system, guess).solve()
         except ConvergenceError:
-            if self._exact is None:
+            if self._exact is None and system.earlier is None:
                 raise
-        return self._exact.solve(system, guess)
+        return (self._exact or self).solve(replace(system, may_lag=False, earlier=None), guess)
 
 
 class _NewtonRun:
@@ -126,6 +131,9 @@ class _NewtonRun:
 
     def _linearise(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
         step, may_lag = self._step, self._system.may_lag and self._newton.has_own_search
+        if step is None and may_lag and self._system.earlier:
+            self._jacobian, self._is_lagged = self._system.earlier, True
+            return
         self._is_lagged = may_lag and step is not None and step.fall < _STEEP
         if not self._is_lagged:
             self._jacobian = self._system.linearise(x.array_r.copy())
@@ -133,11 +141,14 @@ class _NewtonRun:
     def _correct(self, value: Array) -> Array:
         """The Newton correction. Our line search shortens it here, and SNES takes all of that."""
         x = self._x.array_r.copy()
-        self._step = NewtonStep(self._system.residual, self._jacobian, x, value, self._step)
-        correction = self._step.correction
+        known = self._system.residual, self._jacobian, x, value, self._step
         if not self._newton.has_own_search:
-            return correction
-        outcome = self._step.search()
+            with accuracy.relaxed(0.0):
+                self._step = NewtonStep(*known)
+            return self._step.correction
+        with accuracy.relaxed(_STEEP / 10 if self._is_lagged else FORCING):
+            self._step = NewtonStep(*known)
+            correction, outcome = self._step.correction, self._step.search()
         self._has_stalled = outcome is None and not self._is_lagged
         length, self._found, self._solution = outcome or (0.0, value, None)
         return length * correction if length else np.zeros_like(x)

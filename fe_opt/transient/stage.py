@@ -69,6 +69,8 @@ class TransientStage(VariationalStage):
         self.cache.expect_changes(self.overwritten[:-1])
         self.cache.track(self._has_new_data)
         is_large = is_worth_lagging(self.layout.comm.allreduce(self.layout.size))
+        for variable in (*self.layout.variables, *self.previous.variables):
+            self.cache.track(variable).is_fleeting |= is_large
         self._predictor = Predictor(self.layout.fields, self.timeline.times) if is_large else None
 
     @property
