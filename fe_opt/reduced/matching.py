@@ -33,7 +33,7 @@ from fe_opt.symbolic.structure import arguments, find
 
 # Below this norm of T, the further solves cost more than they save.
 _WORTHWHILE = 6.0
-_SLACK = 0.3
+_SLACK = 5.0
 
 type Terms = list[tuple[float, AssembledMatrix]]
 
@@ -107,8 +107,8 @@ class Matching:
     def _apply(self, inner: Operator, dual: Array) -> Array:
         if self._gain and self._shifted:
             local, source, solver = self._local, self._source, self._shifted
-            # T magnifies the errors of these solves.
-            with contextlib.suppress(ConvergenceError), accuracy.relaxed(_SLACK / self._gain):
+            # T and its transpose magnify the errors of these solves, which CG takes badly.
+            with contextlib.suppress(ConvergenceError), accuracy.relaxed(_SLACK / self._gain**2):
                 adjoint = self._solve(solver.solve_transposed, local.apply_transposed(dual))
                 step = inner(dual - source.apply_transposed(adjoint))
                 return step - local.apply(self._solve(solver.solve, source.apply(step)))

@@ -10,24 +10,17 @@ from fe_opt.parallel import Array, Operator
 from fe_opt.solvers import accuracy, memory
 from fe_opt.solvers.choice import is_factorisation, leaves_choice, package_of
 from fe_opt.solvers.config import SolverConfig
+from fe_opt.solvers.failure import SINGULAR, Failure
 from fe_opt.solvers.guess import Guesses
 from fe_opt.solvers.lagging import Lag
 from fe_opt.solvers.options import Options, PrefixedOptions, message_of, reason_name
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 from fe_opt.solvers.structured import setup
 
-SINGULAR = (
-    "the matrix is singular. Usually a Dirichlet condition is missing, a constant or a pressure "
-    "is left undetermined (declare it with nullspace=...), or a coefficient vanishes"
-)
 _WORTH_GUESSING = 1e-5  # Rougher solves are for corrections, which are unlike one another.
 # What factors cost, in iterations with them.
 _PRICES = {"bjacobi": 8, "lu": 25, "cholesky": 25}
 _SOLVE_WITH_FACTORS = 12
-
-
-class Failure(Exception):
-    """One candidate solver has failed."""
 
 
 class Candidate:
@@ -183,6 +176,9 @@ class Candidate:
         try:
             return action(*given, **named)
         except (MemoryError, PETSc.Error) as error:
+            if self._ksp is not None and action is apply_to_array and not self.is_direct:
+                # PETSc crashes on destroying a cycle that an error has cut short.
+                self._ksp.incRef()
             memory.raise_if_short(error)
             raise Failure(message_of(error)) from error
         finally:

@@ -74,6 +74,7 @@ class MatrixTraits:
     multigrid_parts: int  # how many parts the unknowns have, or 0 if multigrid cannot serve them
     is_fleeting: bool  # whether it is large, and changes a little with each step in time
     has_approximation: bool
+    has_long_rows: bool
     solves: int  # how many are expected of one factorisation
     matrix_free: bool
 
@@ -211,6 +212,8 @@ def _iterative(traits: MatrixTraits) -> list[dict[str, Any]]:
             "ksp_max_it": 300 if is_single else 600,
         }
         pair = (GAUSS_SEIDEL, CHEBYSHEV) if traits.symmetric else (CHEBYSHEV, INCOMPLETE_FACTORS)
+        # Sweeps gain on short rows, where the polynomial's work on vectors counts.
+        pair = pair[::-1] if traits.symmetric and traits.has_long_rows else pair
         choices += [cycle | smoother for smoother in pair]
     return choices
 

@@ -13,7 +13,7 @@ from fe_opt.errors import ConvergenceError, OutOfMemoryError
 from fe_opt.interrupts import check_signals
 from fe_opt.parallel import Array, largest, norm, total
 from fe_opt.solvers import iterative_refinement
-from fe_opt.solvers.candidate import SINGULAR, Candidate, Failure
+from fe_opt.solvers.candidate import Candidate
 from fe_opt.solvers.choice import (
     MatrixTraits,
     candidates,
@@ -24,6 +24,7 @@ from fe_opt.solvers.choice import (
     price_of_factors,
 )
 from fe_opt.solvers.config import SolverConfig
+from fe_opt.solvers.failure import SINGULAR, Failure
 from fe_opt.solvers.options import Options
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 

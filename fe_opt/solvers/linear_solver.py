@@ -31,6 +31,10 @@ class LinearSolver:
         self._forward = FallbackSolver(config, config.options)
         self._adjoint: FallbackSolver | None = None
         self._solves = config.solves
+        stored = approximation or mat
+        self._has_long_rows = (
+            stored.getType() != "python" and stored.getInfo()["nz_used"] > 50 * stored.size[0]
+        )
         self.update()
         self._solves = 1  # A matrix that changes once will change again.
 
@@ -55,6 +59,7 @@ class LinearSolver:
             multigrid_parts=(len(config.parts) or 1) * config.suits_multigrid,
             is_fleeting=config.is_time_step and self._solves == 1 and is_worth_lagging(count),
             has_approximation=self.approximation is not None,
+            has_long_rows=self._has_long_rows,
             solves=self._solves,
             matrix_free=matrix.is_matrix_free,
         )

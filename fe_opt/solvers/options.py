@@ -66,10 +66,10 @@ class PrefixedOptions:
             raise ProblemError(f"PETSc rejects an option: {message_of(error)}") from error
 
     def configure_within(self, inner: PETSc.Object, defaults: Options) -> None:
-        """Let an object that is nested in the configured one read these, or else the options."""
+        """Let the configured object, or one in it, read the options; else these, or their type."""
         database, within = PETSc.Options(self.prefix), inner.getOptionsPrefix()[len(self.prefix) :]
         for name, value in defaults.items():
-            if not database.hasName(within + name):
+            if name == "pc_type" or not database.hasName(within + name):
                 database[within + name] = value
                 self._names.append(within + name)
         inner.setFromOptions()

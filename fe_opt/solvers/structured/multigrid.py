@@ -6,7 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.assembly.dofs import hats_at_dofs
-from fe_opt.parallel import Array, Flags, Indices
+from fe_opt.parallel import Array, Flags, Indices, anywhere
+from fe_opt.solvers.failure import Failure
 from fe_opt.solvers.options import Options, PrefixedOptions
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 from fe_opt.solvers.structured.coarsening import lattice_coarsenings, to_vertices
@@ -64,7 +65,6 @@ class Multigrid:
             self._motions = rigid_motions(points, dofs, matrix) if part.is_vector else None
         coarsest: Options = {**_ALGEBRAIC, **smoother}
         if not self._interpolations:
-            pc.setType(PETSc.PC.Type.GAMG)
             options.configure_within(pc, coarsest)
             return
         coarsest = _FACTORISED if size <= 2 * COARSEST else coarsest
@@ -79,17 +79,28 @@ class Multigrid:
     def set_up(self) -> None:
         """For the present values. The coarse operators are Galerkin's."""
         mat, count = self._pc.getOperators()[1], len(self._interpolations)
+        _prepare(mat)
         for index, interpolation in enumerate(self._interpolations):
-            # Products were measured to take 1.7 times as long with them.
-            mat.setOption(PETSc.Mat.Option.USE_INODES, False)
             if index == len(self._coarse):
                 self._coarse.append(mat := mat.ptap(interpolation))
             else:
                 mat = mat.ptap(interpolation, result=self._coarse[index])
+            _prepare(mat)
             self._pc.getMGSmoother(count - 1 - index).setOperators(mat)
         if self._motions is not None:
             mat.setNearNullSpace(self._motions)
         self._pc.setUp()
+
+
+def _prepare(mat: PETSc.Mat) -> None:
+    """For smoothing."""
+    if anywhere(mat.comm.tompi4py(), not mat.getDiagonal().array_r.all()):
+        raise Failure("multigrid cannot smooth where the diagonal is zero")
+    # Products were measured to take 1.7 times as long with PETSc's routines for like rows.
+    mat.setOption(PETSc.Mat.Option.USE_INODES, False)
+    if not mat.getAttr("is_plain"):
+        mat.setAttr("is_plain", True)
+        mat.assemble()
 
 
 def _hierarchy(part: Part, free: Flags) -> Hierarchy:
