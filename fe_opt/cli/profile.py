@@ -9,12 +9,18 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from fe_opt.assembly import jit
+from fe_opt.assembly.assembled import prepare
+from fe_opt.assembly.cached_assembly import CachedAssembly
 from fe_opt.assembly.cell_kernel import CellKernel
 from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.cli.problem_file import ProblemFile
 from fe_opt.controls.inner_product import MassIteration
 from fe_opt.output.run_folder import RunFolder
+from fe_opt.pde.state_operator import AssembledOperator
 from fe_opt.solvers.candidate import Candidate
+from fe_opt.solvers.fallback import FallbackSolver
+from fe_opt.solvers.linear_solver import LinearSolver
+from fe_opt.symbolic.derivatives import differentiate
 
 _TOOL, _EVENTS = 4, monitoring.events  # an id that debuggers, coverage and cProfile leave free
 _REST = "everything else"
@@ -22,11 +28,14 @@ _REST = "everything else"
 # Each moment is charged to the innermost of these functions that is running.
 _PHASES: dict[str, list[Callable[..., Any]]] = {
     "building the problem": [ProblemFile.build],
+    "deriving forms": [differentiate, prepare, CachedAssembly.compile],
     "compiling and loading forms": [jit.through_cache],
     "assembling matrices": [CellKernel.matrix],
     "assembling vectors and numbers": [CellKernel.vector, CellKernel.scalar],
+    "joining and scaling matrices": [AssembledOperator.constrained, LinearSolver.update],
     "factorising": [Candidate.set_up],
     "linear solves": [Candidate.run],
+    "checking solutions": [FallbackSolver.solve],
     "matrix products": [SparseMatrix.apply, SparseMatrix.apply_transposed],
     "L² Riesz maps": [MassIteration.__call__],
     "writing and drawing": [RunFolder.write_time, RunFolder.finish_fields, RunFolder.draw],
