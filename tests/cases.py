@@ -1,5 +1,6 @@
 """Small problems and independent checks that many tests share."""
 
+import contextlib
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -12,6 +13,8 @@ from dolfinx import fem, mesh
 import fe_opt as fo
 from fe_opt.controls.control import options_of
 from fe_opt.reduced.reduced_functional import problem_of
+from fe_opt.solvers import choice
+from fe_opt.solvers.structured import multigrid
 
 WORLD = MPI.COMM_WORLD
 # For kernels that run on a few cells, where compiling takes longest.
@@ -168,3 +171,13 @@ def check_on_any_ranks(build, **options):
 
 def minimize(reduced, **options):
     return fo.minimize(reduced, progress=False, **options)
+
+
+@contextlib.contextmanager
+def as_if_large():
+    """Small problems that are made and used within get the solvers of large ones."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "MULTIGRID_ABOVE", {2: 0, 3: 0})
+        patch.setattr(choice, "LAGGING_ABOVE", 0)
+        patch.setattr(multigrid, "COARSEST", 30)
+        yield
