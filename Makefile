@@ -25,9 +25,9 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
-# `make bench ONLY="heat command"` runs some of the workloads.
+# `make bench ONLY="heat cube:45" RUNS=1 ONE_RANK=1` runs some cases, once, on one rank.
 bench: setup
-	$(BIN)/python benchmarks/run.py $(ONLY)
+	$(BIN)/python benchmarks/run.py $(if $(RUNS),--runs $(RUNS)) $(if $(ONE_RANK),--one-rank) $(ONLY)
 
 notebooks: setup
 	$(BIN)/pip install --quiet --constraint requirements.lock jupyterlab
