@@ -42,6 +42,13 @@ def check_optimising(result, q, dx, **_):
     assert result.multipliers[0] > 0
 
 
+def check_solvers(convected, residual, w, V, **_):
+    found = w.x.array.copy()
+    assert 3 < convected.counts["linear_iterations"] < 15
+    fo.PDE(residual, w, [fo.Dirichlet(V, 0.0)]).solve()
+    assert distance(found, w.x.array) < 1e-10
+
+
 def check_stages(slope, change, fitted, spread, average, test, dx, **_):
     assert (slope, integral(change * dx)) == approx((-MEAN, -MEAN), 1e-3)
     assert fitted.converged
