@@ -134,7 +134,9 @@ class _NewtonRun:
         if step is None and may_lag and self._system.earlier:
             self._jacobian, self._is_lagged = self._system.earlier, True
             return
-        self._is_lagged = may_lag and step is not None and step.fall < _STEEP
+        self._is_lagged = (
+            may_lag and step is not None and step.fall < _STEEP and not step.is_shrinking
+        )
         if not self._is_lagged:
             self._jacobian = self._system.linearise(x.array_r.copy())
 
@@ -146,7 +148,9 @@ class _NewtonRun:
             with accuracy.relaxed(0.0):
                 self._step = NewtonStep(*known)
             return self._step.correction
-        with accuracy.relaxed(_STEEP / 10 if self._is_lagged else FORCING):
+        forcing = _STEEP / 10 if self._is_lagged else FORCING
+        # Zero is recognised only by how fast it is approached.
+        with accuracy.relaxed(0.0 if self._step and self._step.is_shrinking else forcing):
             self._step = NewtonStep(*known)
             correction, outcome = self._step.correction, self._step.search()
         self._has_stalled = outcome is None and not self._is_lagged

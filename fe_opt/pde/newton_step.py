@@ -37,9 +37,10 @@ class NewtonStep:
 
     Attributes:
         fall: The share of the residual that is left, if `search` has taken the whole step; else 1.
+        is_shrinking: Whether that has taken away most of a field, which may be on its way to zero.
     """
 
-    fall = 1.0
+    fall, is_shrinking = 1.0, False
 
     def __init__(
         self,
@@ -169,6 +170,7 @@ class NewtonStep:
                 return self.search()
             if rise < 1 - 1e-4 * length or (np.isfinite(rise) and self._is_nearer(value, length)):
                 self.fall = rise if length == 1 else 1.0
+                self.is_shrinking = bool((self._moves > 3 * self._scales(x)).any())
                 return length, value, None
             # The least of a parabola through the squares.
             guess = length / (rise * rise - 1 + 2 * length) if np.isfinite(rise) else 0.5

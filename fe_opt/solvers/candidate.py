@@ -109,7 +109,8 @@ class Candidate:
             return improve(self.run(b, transposed))
         if (x := guesses.multiple(matrix, b, rtol)) is None:
             # Outside a time loop, an exact result must not depend on what was solved before.
-            guess = guesses.best(matrix, b) if accuracy.tolerance() or self._lag else None
+            may_guess = accuracy.tolerance() or self._config.is_time_step
+            guess = guesses.best(matrix, b) if may_guess else None
             x = improve(self.run(b, transposed, guess))
             guesses.add(matrix, b, x, rtol)
         return x

@@ -14,7 +14,6 @@ from fe_opt.solvers.structured.multigrid import CHEBYSHEV, GAUSS_SEIDEL, INCOMPL
 
 _MUMPS: dict[str, Any] = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 2000, "ksp_gmres_restart": 100}
-_ITERATIVE = {"ksp_max_it": 300, "ksp_rtol": 1e-10, "ksp_gmres_restart": 60}
 # In a short time step the mass matrix dominates. If it does not, this gives up at once.
 _ON_OLD_FACTORS = {"ksp_type": "gmres", "ksp_max_it": 30, "ksp_rtol": 1e-12}
 _INCOMPLETE = {"pc_type": "bjacobi", "ksp_max_it": 40, "ksp_rtol": 1e-11}
@@ -72,6 +71,7 @@ class MatrixTraits:
     symmetric: bool
     positive_diagonal: bool
     multigrid_parts: int  # how many parts the unknowns have, or 0 if multigrid cannot serve them
+    is_time_step: bool
     is_fleeting: bool  # whether it is large, and changes a little with each step in time
     has_approximation: bool
     has_long_rows: bool
@@ -206,9 +206,12 @@ def _iterative(traits: MatrixTraits) -> list[dict[str, Any]]:
     if traits.multigrid_parts and traits.size > MULTIGRID_ABOVE.get(traits.dimension, math.inf):
         is_single = traits.multigrid_parts == 1
         is_definite = is_single and traits.symmetric and traits.positive_diagonal
-        cycle = _ITERATIVE | {
+        cycle: dict[str, Any] = {
+            "ksp_gmres_restart": 60,
             "ksp_type": "cg" if is_definite else "gmres",
             "pc_type": "mg" if is_single else "fieldsplit",
+            # Errors add up over many steps; and those before give a good start.
+            "ksp_rtol": 1e-12 if traits.is_time_step else 1e-10,
             "ksp_max_it": 300 if is_single else 600,
         }
         pair = (GAUSS_SEIDEL, CHEBYSHEV) if traits.symmetric else (CHEBYSHEV, INCOMPLETE_FACTORS)

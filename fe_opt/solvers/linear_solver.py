@@ -57,6 +57,7 @@ class LinearSolver:
             symmetric=matrix.is_symmetric,
             positive_diagonal=matrix.has_positive_diagonal,
             multigrid_parts=(len(config.parts) or 1) * config.suits_multigrid,
+            is_time_step=config.is_time_step,
             is_fleeting=config.is_time_step and self._solves == 1 and is_worth_lagging(count),
             has_approximation=self.approximation is not None,
             has_long_rows=self._has_long_rows,

@@ -67,11 +67,10 @@ def test_mma_takes_about_one_rough_solve_an_iterate_and_ends_exact():
     assert result.counts["linear_solves"] <= 1.3 * result.iterations + 4
     assert result.counts["linear_iterations"] < 0.75 * cold * result.counts["linear_solves"]
     exact, same = heat_sink()
+    plain = minimize(exact, constraints=[fo.Functional(same * dx) <= 0.4], ftol=1e-4)
+    assert result.value == pytest.approx(plain.value, rel=1e-3)
     same.x.array[:] = q.x.array
     assert result.value == pytest.approx(exact.value(), rel=1e-10)
-    assert result.value == pytest.approx(
-        minimize(exact, constraints=[fo.Functional(same * dx) <= 0.4], ftol=1e-5).value, rel=1e-3
-    )
 
 
 def test_a_callback_gets_exact_gradients():

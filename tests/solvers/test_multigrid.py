@@ -111,12 +111,16 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_iterations_do_not_grow_with_the_mesh(name):
     build, most = PROBLEMS[name]
     coarse, fine = (iterations(lambda n=n: build(n)) for n in (9, 27))
     assert fine <= min(1.5 * coarse + 2, most)
+
+
+@pytest.mark.three_ranks
+def test_a_rank_may_have_no_coarse_nodes():
+    assert iterations(lambda: flow(1)) < 30
 
 
 def test_units_do_not_change_the_iterations():
@@ -161,6 +165,14 @@ def test_where_multigrid_fails_factors_take_over():
         (pde := fo.PDE(F, p.u, [fo.Dirichlet(p.V, exact)])).solve()
     assert distance(p.u.x.array, exact.x.array) < 1e-8
     assert pde.counts["factorizations"] > 1
+
+
+def test_rough_newton_steps_reach_a_state_that_is_zero():
+    p = scalar_problem(12)
+    p.u.interpolate(lambda x: np.sin(np.pi * x[0]) * x[1] * (1 - x[1]))
+    with as_if_large():
+        report = fo.PDE(p.laplace + (p.u + 30 * p.u**3) * p.v * dx, p.u, p.clamped).solve()
+    assert distance(p.u.x.array) == 0 and report.iterations < 10
 
 
 def test_a_singular_matrix_is_still_refused():
