@@ -2,8 +2,10 @@
 
 import functools
 import os
+import resource
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from petsc4py import PETSc
 
@@ -36,7 +38,15 @@ def raise_if_short(error: MemoryError | PETSc.Error) -> None:
 
 @functools.cache
 def megabytes_a_rank(ranks: int) -> int:
-    """What factors may take, if the ranks fill the cores of machines like this one."""
+    """What factors may take, if the ranks fill the cores of machines like this one.
+
+    MUMPS reserves addresses by its cap. Where those are limited it gets none, which is 0: an
+    allocation that is too large then fails by itself.
+    """
+    mode = Path("/proc/sys/vm/overcommit_memory")
+    is_strict = os.access(mode, os.R_OK) and mode.read_text().strip() == "2"
+    if is_strict or resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+        return 0
     return int(0.8 * machine_memory() / min(ranks, os.cpu_count() or 1) / 1e6)
 
 
