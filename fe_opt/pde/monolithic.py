@@ -8,6 +8,7 @@ import numpy as np
 from fe_opt import shortcuts
 from fe_opt.assembly.block_matrix import Block
 from fe_opt.assembly.dependency_cache import name_nonfinite
+from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.errors import ConvergenceError, ProblemError, unknown
 from fe_opt.parallel import Array, Operator, anywhere, largest, norm, rowwise
 from fe_opt.pde.approximation import approximation
@@ -126,6 +127,15 @@ class MonolithicSolver(EquationSolver):
         assert isinstance(self._operator, AssembledOperator)
         diagonal = (~self.residual.free).astype(float)
         mat = self._operator.constrained(diagonal, old and old.matrix.mat, added)
+        if len(self._config.parts) > 1:  # A Schur complement has to know of them.
+
+            def apply(x: Array) -> Array:
+                product, slices = self._operator.apply(x), self._layout.slices
+                for row, column, factor, block in added:
+                    product[slices[row]] += SparseMatrix(block).apply(x[slices[column]], factor)
+                return product
+
+            return LinearSolver(mat, replace(self._config, unconstrained=apply))
         if old and old.matrix.mat is mat:
             old.update()
             return old

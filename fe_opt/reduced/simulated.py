@@ -38,6 +38,8 @@ from fe_opt.reduced.tangent import TangentSweep
 class SimulatedProblem(SymbolicProblem):
     """Values come from a simulation, which costs may share; and derivatives from sweeps."""
 
+    _has_iterated = False
+
     def __init__(
         self,
         simulation: Simulation,
@@ -78,7 +80,8 @@ class SimulatedProblem(SymbolicProblem):
         return self.sweeps.hessian_action(direction, rtol if self.has_cheap_hessian else 0.0)
 
     def hessian_preconditioner(self, riesz: Operator, free: Flags) -> Operator:
-        matching = self.may_relax and shortcuts.allowed() and self._matching
+        self._has_iterated |= self.may_relax  # Factors may take over later.
+        matching = self._has_iterated and shortcuts.allowed() and self._matching
         return matching.around(riesz, free) if matching else riesz
 
     def relax(self, rtol: float) -> None:

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from cases import as_if_large, distance, field, minimize, scalar_problem, tracking
+import ufl
+from cases import as_if_large, distance, field, lagrange, minimize, scalar_problem, square, tracking
 from dolfinx import fem
-from ufl import dx, grad, inner
+from ufl import div, dx, grad, inner
 
 import fe_opt as fo
 
@@ -47,6 +48,20 @@ def test_a_cellwise_source_in_any_units_is_preconditioned(unit, sign):
         return fo.ReducedFunctional(J, fo.PDE(F, p.u, p.clamped), q)
 
     assert compared(build, method="newton", rtol=1e-9)[0].counts["hessian_actions"] <= 40
+
+
+def test_a_force_in_a_flow_is_preconditioned():
+    def build():
+        m = square(8).mesh
+        V, Q = lagrange(m, 2, (2,)), lagrange(m)
+        u, p, q, v, w = field(V), field(Q), field(V), ufl.TestFunction(V), ufl.TestFunction(Q)
+        F = [(inner(grad(u), grad(v)) - p * div(v) - inner(q, v)) * dx, -w * div(u) * dx]
+        pde = fo.PDE(F, [u, p], [fo.Dirichlet(V, (0.0, 0.0), on=lambda x: x[0] < 1)])
+        misfit = u - field(V, lambda x: np.sin(5 * x[1::-1]))
+        return fo.ReducedFunctional((inner(misfit, misfit) + 1e-7 * inner(q, q)) * dx, pde, q)
+
+    result, plain = compared(build, method="newton", rtol=1e-8)
+    assert result.counts["hessian_actions"] < 0.3 * plain.counts["hessian_actions"]
 
 
 def heat_sink():
