@@ -200,7 +200,7 @@ def test_random_damage_gives_a_mesh_or_an_input_error(shared_path, kind):
 
 
 def test_a_mesh_that_cannot_fit_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr("fe_opt.domain.limits._memory", lambda: 8e9)
+    monkeypatch.setattr("fe_opt.domain.limits.machine_memory", lambda: 8e9)
     with pytest.raises(fo.ProblemError, match=r"needs over .* GB of memory"):
         unit_box(2, 32, refine=8)
 
