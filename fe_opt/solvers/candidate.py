@@ -11,7 +11,7 @@ from fe_opt.solvers import accuracy, memory
 from fe_opt.solvers.choice import is_factorisation, leaves_choice, package_of
 from fe_opt.solvers.config import SolverConfig
 from fe_opt.solvers.failure import SINGULAR, Failure
-from fe_opt.solvers.guess import Guesses
+from fe_opt.solvers.guess import Guesses, Offsets
 from fe_opt.solvers.lagging import Lag
 from fe_opt.solvers.options import Options, PrefixedOptions, message_of, reason_name
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
@@ -56,6 +56,7 @@ class Candidate:
         self.is_exact = self.is_direct or (is_factorisation(chosen) and bool(self._lag))
         self._guesses = Guesses(transposed=False), Guesses(transposed=True)
         self._ksp: PETSc.KSP | None = None
+        self._offsets: Offsets | None = None
 
     @property
     def solves_transposed(self) -> bool:
@@ -81,7 +82,7 @@ class Candidate:
             self._lag.expire()
         elif not (self.is_direct or matrix.is_scaled_like(self._matrix)):
             self._ksp = None  # Multigrid would keep the interpolation of the old scales.
-        self._matrix, self.surplus = matrix, 0
+        self._matrix, self.surplus, self._offsets = matrix, 0, None
 
     def set_up(self) -> None:
         """For the present values, unless what there is will do."""
@@ -105,14 +106,21 @@ class Candidate:
         guesses, matrix = self._guesses[transposed], self._matrix
         rtol = max(accuracy.tolerance(), float(str(self.chosen["ksp_rtol"])))
         self.ksp.setTolerances(rtol=rtol)
-        if rtol > _WORTH_GUESSING or not shortcuts.allowed():
+        if rtol > _WORTH_GUESSING:
             return improve(self.run(b, transposed))
-        if (x := guesses.multiple(matrix, b, rtol)) is None:
-            # Outside a time loop, an exact result must not depend on what was solved before.
-            may_guess = accuracy.tolerance() or self._config.is_time_step
-            guess = guesses.best(matrix, b) if may_guess else None
+        if shortcuts.allowed() and (x := guesses.multiple(matrix, b, rtol)) is not None:
+            return x
+        self._offsets = self._offsets or (None if transposed else Offsets(matrix))
+        offset = self._offsets.of(b) if self._offsets and not transposed else None
+        # Outside a time loop, an exact result must not depend on what was solved before.
+        may_guess = accuracy.tolerance() or (self._config.is_time_step and shortcuts.allowed())
+        guess = guesses.best(matrix, b) if may_guess else None
+        if offset is None:
             x = improve(self.run(b, transposed, guess))
-            guesses.add(matrix, b, x, rtol)
+        else:
+            rest = b - matrix.apply(offset)
+            x = improve(offset + self.run(rest, False, None if guess is None else guess - offset))
+        guesses.add(matrix, b, x, rtol)
         return x
 
     def correct(self, defect: Array, transposed: bool) -> Array:

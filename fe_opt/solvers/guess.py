@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fe_opt.assembly.cached_assembly import added
 from fe_opt.parallel import Array, local_dot, norm, total
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 
@@ -58,17 +59,48 @@ class Guesses:
         for each in (each for each in self._solved if each.matrix is not matrix):
             each.image, each.rtol = matrix.apply(each.x, self._transposed), np.inf
             each.matrix = matrix
-        rows = np.array([*(each.image for each in self._solved), b]) * self._weights(matrix)
-        gram = total(matrix.scaling.fields.comm, np.einsum("ai,bi->ab", rows, rows))
-        lengths = np.sqrt(np.diag(gram))
-        if not (np.isfinite(lengths).all() and lengths.all()):
+        images = [each.image for each in self._solved]
+        factors = _fit(matrix, images, b, self._weights(matrix), 0.5)
+        if factors is None:
             return None
-        cosines = gram / lengths / lengths[:, None]
-        shares = np.linalg.lstsq(cosines[:-1, :-1], cosines[-1, :-1], rcond=1e-13)[0]
-        if shares @ cosines[-1, :-1] < 0.5:
-            return None
-        factors = shares * lengths[-1] / lengths[:-1]
-        return sum(f * each.x for f, each in zip(factors, self._solved, strict=True)) + 0 * b
+        return added([f * each.x for f, each in zip(factors, self._solved, strict=True)])
 
     def _weights(self, matrix: ScaledMatrix) -> Array | float:
         return matrix.right if self._transposed else matrix.left
+
+
+class Offsets:
+    """The constants in a solution, such as the 300 K in a temperature. Collective.
+
+    They would take up the leading digits of a load, and leave the rest solved less exactly.
+    """
+
+    def __init__(self, matrix: ScaledMatrix) -> None:
+        self._matrix, fields, free = matrix, matrix.scaling.fields, matrix.scaling.free
+        self._numbers = np.flatnonzero(fields.sums(free.astype(float)))
+        self._images = [matrix.apply(1.0 * (free & (fields.numbers == n))) for n in self._numbers]
+
+    def of(self, b: Array) -> Array | None:
+        """Those that explain nearly all of a load, if there are any."""
+        scaling = self._matrix.scaling
+        found = _fit(self._matrix, self._images, b, self._matrix.left, 0.99)
+        if found is None:
+            return None
+        constants = np.zeros(scaling.fields.count)
+        constants[self._numbers] = found
+        return scaling.free * scaling.fields.spread(constants)
+
+
+def _fit(
+    matrix: ScaledMatrix, images: list[Array], b: Array, weights: Array | float, least: float
+) -> Array | None:
+    """Factors for the images, unless they explain less than the `least` share of b²."""
+    rows = np.array([*images, b]) * weights
+    gram = total(matrix.scaling.fields.comm, np.einsum("ai,bi->ab", rows, rows))
+    lengths = np.sqrt(np.diag(gram))
+    if not (np.isfinite(lengths).all() and lengths[-1]):
+        return None
+    lengths[lengths == 0] = 1.0
+    cosines = gram / lengths / lengths[:, None]
+    shares = np.linalg.lstsq(cosines[:-1, :-1], cosines[-1, :-1], rcond=1e-13)[0]
+    return shares * lengths[-1] / lengths[:-1] if shares @ cosines[-1, :-1] >= least else None

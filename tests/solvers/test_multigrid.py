@@ -167,6 +167,16 @@ def test_where_multigrid_fails_factors_take_over():
     assert pde.counts["factorizations"] > 1
 
 
+@pytest.mark.parametrize("held", [True, False], ids=["dirichlet", "robin"])
+def test_an_offset_costs_no_digits(held):
+    p = scalar_problem(12, degree=2)
+    exact = field(p.V, lambda x: 300 + 1e-3 * x[0] * (1 - x[0]))
+    F = inner(grad(p.u - exact), grad(p.v)) * dx + (p.u - exact) * p.v * ufl.ds
+    with as_if_large():
+        fo.PDE(F, p.u, [fo.Dirichlet(p.V, exact)] * held).solve()
+    assert distance(p.u.x.array, exact.x.array) < 1e-10
+
+
 def test_rough_newton_steps_reach_a_state_that_is_zero():
     p = scalar_problem(12)
     p.u.interpolate(lambda x: np.sin(np.pi * x[0]) * x[1] * (1 - x[1]))
