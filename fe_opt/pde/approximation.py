@@ -33,7 +33,10 @@ def approximation(residual: Residual, given: Any) -> AssembledOperator:
             linear = {t: stand_ins.terminals[block_tested_by(t, states, column)] for t in trials}
             tested = sorted_by_test([ufl.replace(form, linear)], states, row)
         except ProblemError as error:
-            raise ProblemError(f"{_EXPECTED}. Read as a residual: {error}") from None
+            cause = str(error).replace("residual", "preconditioner")
+            raise ProblemError(
+                cause.replace("A test function", "A test or trial function")
+            ) from None
         rows = [old + new for old, new in zip(rows, tested, strict=True)]
     forms = [LinearForm(residual.cache, prepare(residual.cache, row)) for row in rows]
     blocks = jacobian_blocks(forms, stand_ins.variables)
@@ -51,7 +54,7 @@ def _entries(given: Any, count: int) -> list[tuple[tuple[int | None, int | None]
         for i, row in enumerate(given):
             is_row = isinstance(row, list | tuple)
             if len(given) != count or (is_row and len(row) != count):
-                raise ProblemError(f"{_EXPECTED}. There are {count} states.")
+                raise ProblemError(f"{_EXPECTED}. The number of states is {count}.")
             entries += [((i, j), each) for j, each in enumerate(row)] if is_row else [((i, i), row)]
     for _, form in entries:
         if not isinstance(form, ufl.Form | None):

@@ -126,7 +126,9 @@ def _on_approximation(traits: MatrixTraits, given: Options) -> list[dict[str, An
         return factorised
     direct = [each for each in candidates(plain, given) if each["ksp_type"] == "preonly"]
     cycles = [_krylov(each) | dict(given) for each in _iterative(plain)]
-    return cycles + factorised[:1] + direct * (not traits.matrix_free)
+    return [*cycles, factorised[0] | {"ksp_max_it": 500} | dict(given)] + direct * (
+        not traits.matrix_free
+    )
 
 
 def price_of_factors(traits: MatrixTraits) -> float:
@@ -212,12 +214,12 @@ def _iterative(traits: MatrixTraits) -> list[dict[str, Any]]:
             "pc_type": "mg" if is_single else "fieldsplit",
             # Errors add up over many steps; and those before give a good start.
             "ksp_rtol": 1e-12 if traits.is_time_step else 1e-10,
-            "ksp_max_it": 300 if is_single else 600,
+            "ksp_max_it": int(min(300 if is_single else 600, price := price_of_factors(traits))),
         }
         pair = (GAUSS_SEIDEL, CHEBYSHEV) if traits.symmetric else (CHEBYSHEV, INCOMPLETE_FACTORS)
         # Sweeps gain on short rows, where the polynomial's work on vectors counts.
         pair = pair[::-1] if traits.symmetric and traits.has_long_rows else pair
-        choices += [cycle | smoother for smoother in pair]
+        choices += [cycle | smoother for smoother in pair[: 1 + (price > 500)]]
     return choices
 
 

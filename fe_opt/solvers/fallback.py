@@ -1,6 +1,7 @@
 """Trying candidate solvers on a matrix until one proves itself."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,8 @@ from fe_opt import shortcuts
 from fe_opt.assembly.scales import ratio
 from fe_opt.errors import ConvergenceError, OutOfMemoryError
 from fe_opt.interrupts import check_signals
-from fe_opt.parallel import Array, largest, norm, total
-from fe_opt.solvers import iterative_refinement
+from fe_opt.parallel import Array, largest
+from fe_opt.solvers import accuracy, iterative_refinement
 from fe_opt.solvers.candidate import Candidate
 from fe_opt.solvers.choice import (
     MatrixTraits,
@@ -25,6 +26,7 @@ from fe_opt.solvers.choice import (
 )
 from fe_opt.solvers.config import SolverConfig
 from fe_opt.solvers.failure import SINGULAR, Failure
+from fe_opt.solvers.null_vectors import has_plain_null_vector
 from fe_opt.solvers.options import Options
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 
@@ -42,7 +44,7 @@ class FallbackSolver:
         self._traits: MatrixTraits | None = None
         self._choices: list[dict[str, Any]] = []
         self._index: int = 0
-        self._is_proven = self._refines = False
+        self._is_proven = self._refines = self._has_warned = False
         self._goal = _ACCURATE
         # An iterative candidate that has made way for factors, until the matrix changes.
         self._set_aside: tuple[int, Candidate] | None = None
@@ -122,10 +124,22 @@ class FallbackSolver:
                 is_short = isinstance(failure, OutOfMemoryError)
                 left = [i for i in later if is_short or not only_saves_memory(self._choices[i])]
                 self._take(left[0] if left else 0)
+                if left and self._traits and self._traits.has_approximation:
+                    self._warn_if_dropped(failure)
                 if not left and is_short:
                     raise
                 if not left:
                     raise ConvergenceError(f"A linear solve failed: {failure}") from None
+
+    def _warn_if_dropped(self, failure: Exception) -> None:
+        if self.candidate.is_direct and not self._has_warned:
+            self._has_warned = True
+            cause = str(failure).partition(". ")[0]
+            warnings.warn(
+                f"The form given as preconditioner has not helped ({cause}). The Jacobian is "
+                "factorised instead.",
+                stacklevel=2,
+            )
 
     def _factorise_if_cheaper(self) -> None:
         """Once slow iterations with one matrix have cost as much as its factors would."""
@@ -148,8 +162,8 @@ class FallbackSolver:
         if candidate.chosen["ksp_type"] == "preonly":
             self._check_defect(b, x, transposed)
         if not self._is_proven:
-            if not candidate.is_exact:
-                self._look_for_constants()
+            if not candidate.is_exact and has_plain_null_vector(self._matrix, self._config.parts):
+                raise Failure(SINGULAR)
             candidate.options.warn_of_unused(self._given)
         self._is_proven, self._is_fresh = True, False
         return x
@@ -190,17 +204,6 @@ class FallbackSolver:
         if not error < 1e-3:
             raise Failure(SINGULAR)
 
-    def _look_for_constants(self) -> None:
-        """An extra iterative solve is too dear, so look only for the commonest null vectors."""
-        scaling, fields = self._scaling, self._fields
-        counts = fields.sums(scaling.free.astype(float))
-        sizes = scaling.free * fields.spread(scaling.columns)
-        constants = (sizes * (fields.numbers == number) for number in np.flatnonzero(counts))
-        images = np.array([scaling.weights * self._matrix.apply(each) for each in constants])
-        weakest = np.linalg.eigh(total(self._comm, np.einsum("fi,gi->fg", images, images)))[1][:, 0]
-        if norm(self._comm, np.einsum("f,fi->i", weakest, images)) <= 1e-14 * counts.sum() ** 0.5:
-            raise Failure(SINGULAR)
-
     def _accurate(self, b: Array, transposed: bool, x: Array) -> Array:
         """A solution that meets each equation, also those that are small beside the others."""
         ksp = self.candidate.ksp
@@ -220,6 +223,11 @@ class FallbackSolver:
                 f"unmet by {error:.1g} of their terms. The matrix may be singular, or need "
                 "another solver"
             )
+        # In time, what is tiny at first would be solved for again at every step.
+        if self.candidate.is_relaxable and not (accuracy.tolerance() or self._config.is_time_step):
+            apply = functools.partial(self._matrix.apply, transposed=transposed)
+            solve = functools.partial(self._shifted, self.candidate.run, transposed=transposed)
+            return iterative_refinement.resolved(refined, b, apply, solve, self._comm)
         return refined
 
     def _is_uneven(self, x: Array, transposed: bool) -> bool:

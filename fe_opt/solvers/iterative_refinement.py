@@ -4,13 +4,17 @@ A solver's own test adds up all equations, and so overlooks the small ones: thos
 is weakly coupled to a larger one, or all but the rows of a penalty.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 
 from fe_opt.parallel import Array, Operator, largest
 from fe_opt.solvers.equilibration import Equilibration
 
 ROUND_OFF = 1e-15
-_MOST_STEPS = 6
+_MOST_STEPS, _MOST_PASSES = 6, 3
+# An equation is unmet by this share of its terms; and so many may be, as in the corners of a flow.
+_UNMET, _CORNERS = 1e-5, 2e-3
 
 
 def refined(
@@ -41,6 +45,23 @@ def refined(
         x = np.where(fields.spread(was_error & (sizes > 0)), 0.0, x)
         before = np.inf if was_error.any() else error
     return best, least
+
+
+def resolved(x: Array, b: Array, apply: Operator, solve: Operator, comm: MPI.Comm) -> Array:
+    """x, solved for again where it is so small that a tolerance has left it no digits.
+
+    That is so far inside a shield, or upstream of a source. Collective.
+    """
+    signs = np.random.default_rng(comm.rank).uniform(-1, 1, (2, len(x)))
+    for _ in range(_MOST_PASSES):
+        defect, terms = b - apply(x), np.abs(b)
+        for each in signs:  # With these, the terms of an equation hardly ever cancel.
+            terms = terms + np.abs(apply(each * x))
+            unmet = np.count_nonzero(np.abs(defect) > _UNMET * terms)
+            if comm.allreduce(unmet - _CORNERS * len(x)) <= 0:
+                return x
+        x = x + solve(defect * (np.abs(defect) > 100 * ROUND_OFF * terms))
+    return x
 
 
 def goal_for(rtol: float) -> float:

@@ -1,10 +1,21 @@
 """The default solvers of large problems find what factors do, in iterations that do not grow."""
 
+import contextlib
+
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from cases import WORLD, as_if_large, check_derivatives, distance, field, lagrange, scalar_problem
+from cases import (
+    WORLD,
+    as_if_large,
+    check_derivatives,
+    distance,
+    field,
+    lagrange,
+    scalar_problem,
+    square,
+)
 from dolfinx import fem, mesh
 from ufl import div, dx, grad, inner
 
@@ -191,6 +202,40 @@ def test_a_singular_matrix_is_still_refused():
         fo.PDE(p.laplace - (p.x[0] - 0.5) * p.v * dx, p.u).solve()
 
 
+def test_a_body_that_can_turn_about_its_support_is_refused():
+    V = lagrange(square(8).mesh, 2, (2,))
+    u, v = field(V), ufl.TestFunction(V)
+    F = (inner(ufl.sym(grad(u)), grad(v)) - div(v)) * dx
+    pin = fem.dirichletbc(
+        np.zeros(2), fem.locate_dofs_geometrical(V, lambda x: x[0] + x[1] < 1e-9), V
+    )
+    with as_if_large(), pytest.raises(fo.ConvergenceError, match="singular"):
+        fo.PDE(F, u, [pin]).solve()
+
+
+def test_a_value_far_inside_a_shield_keeps_its_digits():
+    def build():
+        p = scalar_problem(40)
+        F = p.laplace + (2500 + p.q) * p.u * p.v * dx
+        pde = fo.PDE(F, p.u, [fo.Dirichlet(p.V, 1.0, on=west)])
+        return fo.ReducedFunctional(p.u * p.domain.ds("right"), pde, p.q), p.q
+
+    found = []
+    for context in (contextlib.nullcontext, as_if_large):
+        with context():
+            reduced, q = build()
+            found.append([reduced.value(), reduced.derivative({q: 1.0})])
+    assert 0 < found[0][0] < 1e-20
+    assert found[1] == pytest.approx(found[0], rel=1e-4, abs=0)
+
+
+def test_a_preconditioner_that_does_not_help_is_said_to_be_dropped():
+    expected = flow(6).value()
+    zero = lambda V, Q: [fem.Constant(V.mesh, 0.0) * form for form in blocks(V, Q)]  # noqa: E731
+    with pytest.warns(UserWarning, match="has not helped"):
+        assert flow(6, preconditioner=zero).value() == pytest.approx(expected, rel=1e-10)
+
+
 def test_factors_that_do_not_fit_raise_rather_than_fill_the_memory(monkeypatch):
     monkeypatch.setattr(memory, "megabytes_a_rank", lambda ranks: 1)
     monkeypatch.setattr(choice, "_iterative", lambda traits: [])
@@ -266,7 +311,7 @@ def iterations_with(options):
     ("make", "message"),
     [
         (lambda V, Q: "jacobi", "not a str"),
-        (lambda V, Q: blocks(V, Q)[:1], "There are 2 states"),
+        (lambda V, Q: blocks(V, Q)[:1], "number of states is 2"),
         (lambda V, Q: blocks(V, Q)[0], "no term that tests the Function 'p'"),
         (lambda V, Q: ufl.TestFunction(Q) * dx, "no trial function"),
     ],
