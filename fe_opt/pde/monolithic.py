@@ -48,6 +48,7 @@ class MonolithicSolver(EquationSolver):
         kind = MatrixFreeOperator if options.jacobian == "matrix-free" else AssembledOperator
         self._operator = operator = kind(residual)
         parts = parts_of(self._layout, [each is not None for each in self._ties.blocks])
+        self.has_one_part = len(parts) == 1
         self._config = config = SolverConfig(
             dimension=max(space.mesh.topology.dim for space in self._layout.spaces),
             parts=parts,
@@ -127,7 +128,7 @@ class MonolithicSolver(EquationSolver):
         assert isinstance(self._operator, AssembledOperator)
         diagonal = (~self.residual.free).astype(float)
         mat = self._operator.constrained(diagonal, old and old.matrix.mat, added)
-        if len(self._config.parts) > 1:  # A Schur complement has to know of them.
+        if not self.has_one_part:  # A Schur complement has to know of them.
 
             def apply(x: Array) -> Array:
                 product, slices = self._operator.apply(x), self._layout.slices

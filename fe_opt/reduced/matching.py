@@ -33,7 +33,8 @@ from fe_opt.symbolic.structure import arguments, find
 
 # Below this norm of T, the further solves cost more than they save.
 _WORTHWHILE = 6.0
-_SLACK = 5.0
+# Over the square of that norm, the tolerance of solves. A saddle point's residual hides more error.
+_SLACK, _SADDLE_SLACK = 2.0, 0.03
 
 type Terms = list[tuple[float, AssembledMatrix]]
 
@@ -55,7 +56,7 @@ class Matching:
         self._built: tuple[Flags, Array] | None = None
         self._measured: tuple[Versions, Array] | None = None
         self._smooth = np.zeros(self._state.size)
-        self._gain = 0.0
+        self._gain, self._slack = 0.0, _SLACK if solver.has_one_part else _SADDLE_SLACK
 
     @classmethod
     def of(
@@ -108,7 +109,10 @@ class Matching:
         if self._gain and self._shifted:
             local, source, solver = self._local, self._source, self._shifted
             # T and its transpose magnify the errors of these solves, which CG takes badly.
-            with contextlib.suppress(ConvergenceError), accuracy.relaxed(_SLACK / self._gain**2):
+            with (
+                contextlib.suppress(ConvergenceError),
+                accuracy.relaxed(self._slack / self._gain**2),
+            ):
                 adjoint = self._solve(solver.solve_transposed, local.apply_transposed(dual))
                 step = inner(dual - source.apply_transposed(adjoint))
                 return step - local.apply(self._solve(solver.solve, source.apply(step)))

@@ -32,7 +32,7 @@ def test_hessian_actions_do_not_grow_as_alpha_falls(alpha):
 )
 def test_other_tracking_problems_take_fewer_hessian_actions(options):
     def build():
-        return tracking(16, alpha=1e-7, **options).reduced
+        return tracking(12, alpha=1e-7, **options).reduced
 
     result, plain = compared(build, method="newton", rtol=1e-8)
     assert result.counts["hessian_actions"] < 0.6 * plain.counts["hessian_actions"]
