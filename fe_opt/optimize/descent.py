@@ -178,10 +178,8 @@ class Descent:
         failure = objective.failure
         objective.restore()
         if was_rough:  # Verdicts are on exact values, and so is a second try after a stall.
-            self._may_relax, self._last = (
-                self._is_outdated,
-                objective.accept(objective.current.multipliers),
-            )
+            self._may_relax = self._is_outdated
+            self._last = objective.accept(objective.current.multipliers)
             return False
         if self.is_done or (self._is_outdated and not self._is_crawling):
             return False
@@ -201,9 +199,8 @@ class Descent:
 
     def _fit_accuracy(self, change: float) -> None:
         """Errors have to stay far below the last `change` of the cost, and below the gradient."""
-        fall = self._objective.current.gradient_norm / (
-            self._objective.metric.joined(self._first) or 1.0
-        )
+        first = self._objective.metric.joined(self._first)
+        fall = float(ratio(self._objective.current.gradient_norm, first))
         wanted = min(1e-3 * change, 1e-3 * fall, self._rtol or 1.0)
         # Each new value has the iterate solved once more, so there are few.
         self._rtol = next((each for each in _ROUGH if each <= wanted), accuracy.FULL)

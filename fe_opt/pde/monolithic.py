@@ -207,7 +207,7 @@ class MonolithicSolver(EquationSolver):
         return x, replace(report, iterations=report.iterations + steps)
 
     def _earlier(self) -> Linearisation | None:
-        """The latest Jacobian, unless it has changed with the state."""
+        """The latest Jacobian, if it is an assembled one: others follow the state."""
         latest = self._jacobian.latest
         if latest is None or latest.plain.matrix.is_matrix_free or self._is_differenced:
             return None
