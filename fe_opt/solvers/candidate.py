@@ -86,9 +86,9 @@ class Candidate:
 
     def set_up(self) -> None:
         """For the present values, unless what there is will do."""
-        matrix, is_new = self._matrix, self._ksp is None
+        matrix = self._matrix
         operators = matrix.mat, matrix.mat if self.is_direct else matrix.approximation
-        if is_new:
+        if self._ksp is None:
             self._create(*operators)
         if self._lag:
             self.ksp.getPC().setReusePreconditioner(self._lag.keeps())
@@ -110,8 +110,10 @@ class Candidate:
             return improve(self.run(b, transposed))
         if shortcuts.allowed() and (x := guesses.multiple(matrix, b, rtol)) is not None:
             return x
-        self._offsets = self._offsets or (None if transposed else Offsets(matrix))
-        offset = self._offsets.of(b) if self._offsets and not transposed else None
+        offset = None
+        if not transposed:
+            self._offsets = self._offsets or Offsets(matrix)
+            offset = self._offsets.of(b)
         # Outside a time loop, an exact result must not depend on what was solved before.
         may_guess = accuracy.tolerance() or (self._config.is_time_step and shortcuts.allowed())
         guess = guesses.best(matrix, b) if may_guess else None

@@ -14,8 +14,8 @@ from fe_opt.solvers.structured.multigrid import CHEBYSHEV, GAUSS_SEIDEL, INCOMPL
 
 _MUMPS: dict[str, Any] = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 2000, "ksp_gmres_restart": 100}
-# In a short time step the mass matrix dominates. If it does not, this gives up at once.
 _ON_OLD_FACTORS = {"ksp_type": "gmres", "ksp_max_it": 30, "ksp_rtol": 1e-12}
+# In a short time step the mass matrix dominates. If it does not, this gives up at once.
 _INCOMPLETE = {"pc_type": "bjacobi", "ksp_max_it": 40, "ksp_rtol": 1e-11}
 # Factors in blocks of low rank need less memory, and GMRES makes up for what they leave out.
 _COMPRESSED = {

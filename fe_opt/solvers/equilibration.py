@@ -115,6 +115,10 @@ class Equilibration:
         mean, skew = np.rint(mean), np.rint(skew)
         return (mean + skew).astype(int), (mean - skew).astype(int)
 
+    def constants(self) -> list[Array]:
+        """For each field, the array that is one on its free dofs."""
+        return [1.0 * (self.free & (self.fields.numbers == n)) for n in range(self.fields.count)]
+
     def subsystems(self) -> tuple[Indices, Indices]:
         """For the rows and the columns of each field, a number shared by all that are coupled."""
         count = self.fields.count

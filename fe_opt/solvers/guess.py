@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fe_opt.assembly.cached_assembly import added
-from fe_opt.parallel import Array, local_dot, norm, total
+from fe_opt.parallel import Array, anywhere, local_dot, total
 from fe_opt.solvers.scaled_matrix import ScaledMatrix
 
 _KEPT = 3
@@ -48,7 +48,7 @@ class Guesses:
             factor = sums[0] / sums[1]
             # Entry by entry, as a norm overlooks small equations.
             is_off = np.abs(b - factor * each.image) > 1e-13 * np.abs(b)
-            if np.isfinite(factor) and not norm(comm, is_off.astype(float)):
+            if np.isfinite(factor) and not anywhere(comm, is_off.any()):
                 return factor * each.x
         return None
 
@@ -76,19 +76,13 @@ class Offsets:
     """
 
     def __init__(self, matrix: ScaledMatrix) -> None:
-        self._matrix, fields, free = matrix, matrix.scaling.fields, matrix.scaling.free
-        self._numbers = np.flatnonzero(fields.sums(free.astype(float)))
-        self._images = [matrix.apply(1.0 * (free & (fields.numbers == n))) for n in self._numbers]
+        self._matrix, self._images = matrix, [*map(matrix.apply, matrix.scaling.constants())]
 
     def of(self, b: Array) -> Array | None:
         """Those that explain nearly all of a load, if there are any."""
         scaling = self._matrix.scaling
         found = _fit(self._matrix, self._images, b, self._matrix.left, 0.99)
-        if found is None:
-            return None
-        constants = np.zeros(scaling.fields.count)
-        constants[self._numbers] = found
-        return scaling.free * scaling.fields.spread(constants)
+        return None if found is None else scaling.free * scaling.fields.spread(found)
 
 
 def _fit(

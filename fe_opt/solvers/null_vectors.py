@@ -16,7 +16,7 @@ def has_plain_null_vector(matrix: ScaledMatrix, parts: Sequence[Part]) -> bool:
     scaling, comm = matrix.scaling, matrix.scaling.fields.comm
     sizes = scaling.free * scaling.fields.spread(scaling.columns)
     modes = np.array(
-        [*_constants(matrix), *(r for part in parts for r in _rotations(matrix, part))]
+        [*scaling.constants(), *(r for part in parts for r in _rotations(matrix, part))]
     )
     # Conditions may leave some of them zero, or alike.
     lengths, basis = np.linalg.eigh(total(comm, np.einsum("mi,ni->mn", modes, modes)))
@@ -28,11 +28,6 @@ def has_plain_null_vector(matrix: ScaledMatrix, parts: Sequence[Part]) -> bool:
         return False
     weakest = basis @ np.linalg.eigh(gram)[1][:, 0]
     return norm(comm, np.einsum("m,mi->i", weakest, images)) <= 1e-14
-
-
-def _constants(matrix: ScaledMatrix) -> Iterator[Array]:
-    fields, free = matrix.scaling.fields, matrix.scaling.free
-    return (1.0 * (free & (fields.numbers == number)) for number in range(fields.count))
 
 
 def _rotations(matrix: ScaledMatrix, part: Part) -> Iterator[Array]:
