@@ -61,7 +61,7 @@ class InnerProduct:
         if lengths is not None:
             self.matrix = _repeated(self._comm, self.matrix, lengths)
             self._unseen = np.tile(self._unseen, len(lengths))
-        self.diagonal = self.matrix.mat.getDiagonal().array_r.copy()
+        self.diagonal = self.matrix.diagonal()
         self._is_diagonal = self.matrix.mat.getInfo()["nz_used"] == self.matrix.mat.getSize()[0]
         is_continuous = variable.space.ufl_element().sobolev_space.name == "H1"
         dimension = variable.space.ufl_domain().topological_dimension
@@ -113,7 +113,7 @@ class InnerProduct:
     def _check_and_complete(self) -> None:
         """Put a diagonal on the rows that a user's form does not reach."""
         comm, (rows, columns, values) = self._comm, entries_of(self.matrix.mat)
-        diagonal = self.matrix.mat.getDiagonal().array_r.copy()
+        diagonal = self.matrix.diagonal()
         size, scale = len(diagonal), largest(comm, diagonal)
         # A basis function that vanishes on a facet does so only up to round-off.
         magnitudes = np.bincount(rows, np.abs(values), minlength=size)

@@ -82,7 +82,7 @@ def _points(variable: Variable) -> Array:
 def _volumes(variable: Variable) -> Array:
     """Up to a factor. Unlike row sums, the diagonal is positive for every element."""
     [(_, mass)] = mass_matrix(DependencyCache(variable.comm), variable.space).parts()
-    return mass.mat.getDiagonal().array_r.copy()
+    return mass.diagonal()
 
 
 def _within_reach(comm: MPI.Comm, owned: Array, centres: Array, radius: float) -> Array:

@@ -170,7 +170,7 @@ def _product(terms: Terms, x: Array) -> Array:
 
 def _diagonal(terms: Terms) -> Array:
     parts = [(weight * factor, part) for weight, each in terms for factor, part in each.parts()]
-    return added([factor * part.mat.getDiagonal().array_r for factor, part in parts])
+    return added([factor * part.diagonal() for factor, part in parts])
 
 
 def _quotient(top: Array, bottom: Array) -> Array:

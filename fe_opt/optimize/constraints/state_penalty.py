@@ -118,6 +118,6 @@ class StatePenalty:
     def _nodal_volumes(self) -> Array:
         """The diagonal of the mass matrix, scaled to add up to the volume."""
         mass = mass_matrix(self._cache, self._space)
-        diagonal = mass.parts()[0][1].mat.getDiagonal().array_r.copy()
+        diagonal = mass.parts()[0][1].diagonal()
         ones = np.ones_like(diagonal)
         return diagonal * dot(self._comm, ones, mass.apply(ones)) / dot(self._comm, ones, diagonal)

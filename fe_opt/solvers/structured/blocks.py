@@ -132,7 +132,7 @@ class _SchurInverse:
 def _constrains(matrix: ScaledMatrix, part: Part, vector: Part) -> bool:
     """Whether the way through the vector adds much to the part's own diagonal."""
     mat, free, comm = SparseMatrix(matrix.approximation), matrix.scaling.free, part.state.comm
-    diagonal = mat.mat.getDiagonal().array_r.copy()
+    diagonal = mat.diagonal()
     probe, response = np.zeros((2, len(free)))
     probe[part.dofs] = np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(part.dofs))
     probe *= free
