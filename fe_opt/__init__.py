@@ -33,7 +33,7 @@ from fe_opt.reduced.reduced_functional import ReducedFunctional
 from fe_opt.reduced.taylor import taylor_test
 from fe_opt.runs import AdaptiveProblem, Problem, Reference
 from fe_opt.symbolic.complex_parts import as_complex, imag_part, real_part
-from fe_opt.symbolic.time_markers import Dt, implicit
+from fe_opt.symbolic.time_markers import Dt, implicit, previous
 from fe_opt.transient.transient_pde import TransientPDE
 
 __all__ = [
@@ -72,6 +72,7 @@ __all__ = [
     "plot",
     "point_misfit",
     "point_value",
+    "previous",
     "reaction",
     "read_mesh",
     "read_table",

@@ -1,4 +1,4 @@
-"""The data inside time derivatives, which users may change between two steps."""
+"""The data inside `Dt` and `previous`, which users may change between two steps."""
 
 from collections.abc import Collection
 
@@ -11,7 +11,6 @@ from fe_opt.assembly.tracking import versions
 from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
-from fe_opt.symbolic.rates import Rates
 from fe_opt.symbolic.structure import domains, find, inputs
 
 
@@ -26,11 +25,11 @@ class RateData:
     def __init__(
         self,
         cache: DependencyCache,
-        rates: Rates,
+        operands: Collection[classes.Expr],
         overwritten: Collection[Variable],
         has_changed: fem.Constant,
     ) -> None:
-        held = dict.fromkeys(each for operand in rates.values() for each in inputs(operand))
+        held = dict.fromkeys(each for operand in operands for each in inputs(operand))
         data = [as_variable(g) for g in held if not any(v.occurs_in(g) for v in overwritten)]
         self._copies = {datum: as_variable(_copy(datum.terminal)) for datum in data}
         self.earlier = {
@@ -38,7 +37,7 @@ class RateData:
             for g, copy in self._copies.items()
         }
         self._cache, self._dependencies = cache, [*map(cache.track, self._copies)]
-        positions = [x for e in rates.values() for x in find(e, classes.SpatialCoordinate)]
+        positions = [x for e in operands for x in find(e, classes.SpatialCoordinate)]
         meshes = sorted({mesh for x in positions for mesh in domains(x)}, key=ufl.Mesh.ufl_id)
         self._meshes = [*map(cache.track_mesh, meshes)]
 

@@ -1,8 +1,8 @@
 """A transient PDE as a stage: the initial condition, then one equation for all substeps."""
 
 import contextlib
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import ufl
@@ -27,6 +27,8 @@ from fe_opt.solvers.choice import is_worth_lagging
 from fe_opt.symbolic.quadrature import fix_quadrature
 from fe_opt.symbolic.rates import Rates, name_rates
 from fe_opt.symbolic.schemes import SCHEMES
+from fe_opt.symbolic.structure import find, inputs, replace
+from fe_opt.symbolic.time_markers import Previous
 from fe_opt.transient.predictor import Predictor
 from fe_opt.transient.rate_data import RateData
 from fe_opt.transient.stepper import TimeStepper
@@ -108,7 +110,8 @@ class TransientStage(VariationalStage):
         super().check_control(variable)
         if variable.in_forms.storage is self.time.storage:
             raise ProblemError("The time cannot be a control.")
-        for place, held in (("Dt", self._rates.values()), ("an initial value", self._initial)):
+        places = {"Dt or previous": self._operands, "an initial value": self._initial}
+        for place, held in places.items():
             if isinstance(variable, StepwiseVariable) and any(map(variable.occurs_in, held)):
                 raise ProblemError(
                     f"A per-step control has no value between steps, so it cannot be in {place}; "
@@ -125,7 +128,7 @@ class TransientStage(VariationalStage):
         self, forms: Sequence[ufl.Form], block: int
     ) -> tuple[ufl.Form, fem.Constant | None]:
         named, rates = self._with_named_rates(forms)
-        form = sorted_by_test(named, self.states.variables)[block]
+        form = sorted_by_test(self._with_old_values(named), self.states.variables)[block]
         return (
             (form, None)
             if form.empty()
@@ -170,21 +173,35 @@ class TransientStage(VariationalStage):
 
     def _step_solver(self) -> EquationSolver:
         states, (named, self._rates) = self.states.variables, self._with_named_rates(self.forms)
-        blocks = [fix_quadrature(f) for f in residual_blocks(named, states, self._rates.values())]
-        flag = self._has_new_data.terminal
-        self.rate_data = RateData(self.cache, self._rates, [*states, self.time], flag)
+        old = [
+            each.present for form in named for each in inputs(form) if isinstance(each, Previous)
+        ]
+        self._operands, flag = [*self._rates.values(), *old], self._has_new_data.terminal
+        self.rate_data = RateData(self.cache, self._operands, [*states, self.time], flag)
+        blocks = residual_blocks(self._with_old_values(named), states, self._rates.values())
+        blocks = [*map(fix_quadrature, blocks)]
         forms = self.stepper.residual(blocks, self._rates, self.rate_data.earlier)
         constraints = self._dof_constraints()
         self.expressions = [*self._initial, *self.forms, *(each.value for each in constraints)]
         residual = self._residual_of(forms, constraints)
         # A linear operator may take turns between two values within a step.
         kept = 2 if self.timeline.substeps > 1 and residual.is_linear else 1
-        options = replace(self.options, solves=10 * self.levels, is_time_step=True)
+        options = dataclasses.replace(self.options, solves=10 * self.levels, is_time_step=True)
         return solver_for(residual, options, kept)
 
     def _with_named_rates(self, forms: Sequence[ufl.Form]) -> tuple[list[ufl.Form], Rates]:
         named, rates = name_rates(forms, self.states.spaces[0].ufl_domain())
         return named, {r: without_views(e, self.states.variables) for r, e in rates.items()}
+
+    def _with_old_values(self, forms: Sequence[ufl.Form]) -> list[ufl.Form]:
+        """With what `previous` stands for."""
+        earlier = self.stepper.earlier | self.rate_data.earlier
+        values = {
+            each: replace(without_views(each.present, self.states.variables), earlier)
+            for form in forms
+            for each in find(form, Previous)
+        }
+        return [replace(form, values) for form in forms]
 
     def _enter(
         self, level: int, before: Array | None, has_new_data: bool = False

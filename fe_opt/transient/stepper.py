@@ -29,6 +29,7 @@ class TimeStepper(ABC):
 
     Attributes:
         previous: The state that it carries: the unknowns at the level before.
+        earlier: What stands for the unknowns, and the time, at that level.
         parameters: The scalar Constants that `enter` sets.
         fingerprint: Numbers that tell this discretisation from others, for checkpoints.
         is_explicit: Whether long steps make it blow up.
@@ -48,6 +49,7 @@ class TimeStepper(ABC):
     ) -> None:
         self.scheme, self.timeline, self.unknowns = scheme, timeline, unknowns
         self.previous = Layout.of([fem.Function(V, name="old state") for V in unknowns.spaces])
+        self.earlier = dict(zip(unknowns.terminals, self.previous.terminals, strict=True))
         self._time, self._cache = time, cache
 
     def initial_values(self, values: Sequence[Expr]) -> Sequence[Expr]:

@@ -41,16 +41,15 @@ class ThetaStepper(TimeStepper):
         self._weights = StepWeights(
             length, theta, new if self._new.any() else None, old if self._old.any() else None
         )
-        self._earlier = dict(zip(states.terminals, self.previous.terminals, strict=True))
-        self._earlier[time.terminal] = old_time
+        self.earlier[time.terminal] = old_time
 
     def residual(self, forms: Sequence[ufl.Form], rates: Rates, data: Values) -> list[ufl.Form]:
-        self._old_end = old_values(forms, rates, self.unknowns.terminals, self._earlier)
-        self._earlier |= data
-        return theta_step(forms, rates, self._earlier, self._old_end, self._weights)
+        self._old_end = old_values(forms, rates, self.unknowns.terminals, self.earlier)
+        self.earlier |= data
+        return theta_step(forms, rates, self.earlier, self._old_end, self._weights)
 
     def reaction_form(self, form: ufl.Form, rates: Rates) -> tuple[ufl.Form, fem.Constant]:
-        arguments = [form], rates, self._earlier, self._old_end, self._weights
+        arguments = [form], rates, self.earlier, self._old_end, self._weights
         return theta_step(*arguments, is_impulse=True)[0], self._weights.length
 
     def enter(self, level: int) -> None:
