@@ -34,6 +34,7 @@ from fe_opt.reduced.taylor import taylor_test
 from fe_opt.runs import AdaptiveProblem, Problem, Reference
 from fe_opt.symbolic.complex_parts import as_complex, imag_part, real_part
 from fe_opt.symbolic.time_markers import Dt, implicit, previous
+from fe_opt.transient.time_series import TimeSeries
 from fe_opt.transient.transient_pde import TransientPDE
 
 __all__ = [
@@ -57,6 +58,7 @@ __all__ = [
     "Scenarios",
     "StateBounds",
     "Tie",
+    "TimeSeries",
     "TransientPDE",
     "VariableDegree",
     "adapt",

@@ -1,5 +1,7 @@
 """The only module that uses private names of DOLFINx, UFL and Basix. Check it for each release."""
 
+from typing import Any
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -25,6 +27,22 @@ def constant_view(mesh: Mesh, storage: object, shape: tuple[int, ...]) -> fem.Co
     view = fem.Constant(mesh, np.zeros(shape))
     view._cpp_object = storage
     return view
+
+
+class UpdatedOnAccess:
+    """A base of a Function or Constant, which calls `update` before DOLFINx reads its values."""
+
+    def update(self) -> None:
+        """Bring them up to date."""
+
+    @property
+    def _cpp_object(self) -> Any:
+        self.update()
+        return self._storage
+
+    @_cpp_object.setter
+    def _cpp_object(self, storage: Any) -> None:
+        self._storage = storage
 
 
 def is_same_mesh(one: Mesh, other: Mesh) -> bool:

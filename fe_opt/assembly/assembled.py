@@ -314,9 +314,13 @@ class AssembledScalar(_Assembled):
     def __init__(self, cache: DependencyCache, form: ufl.Form) -> None:
         super().__init__(cache, form)
         self._quadratic: tuple[AssembledScalar, list[tuple[Array, AssembledVector]]] | None = None
+        self._value = _Memoized(self.dependencies, self._compute)
 
     def value(self) -> float:
         """The value, equal on all ranks."""
+        return self._value()
+
+    def _compute(self) -> float:
         if self._quadratic is not None and (value := self._from_gradient()) is not None:
             return value
         return sum(factor() * piece.value() for factor, piece in self.pieces)

@@ -99,7 +99,11 @@ class DependencyCache:
 
     def varying_in(self, symbolic: Symbolic) -> list[ufl.core.expr.Expr]:
         """The inputs of a form that are expected to change often."""
-        return [each for each in inputs(symbolic) if self.track(as_variable(each)).varies]
+        return [
+            each
+            for each in inputs(symbolic)
+            if any(self.track(as_variable(source)).varies for source in inputs(each))
+        ]
 
     def refresh(self, only: Sequence[TrackedArray] | None = None) -> None:
         """Notice what others have changed, and update the ghosts of those functions."""

@@ -232,7 +232,7 @@ class StepwiseVariable(Variable):
         return self._in_forms.with_ghosts(rows)
 
 
-#: The kind of variable for each type that forms may hold. The first that fits is taken.
+#: The kind of variable for each type that forms may hold. A subclass may have its own.
 KINDS: dict[type, type] = {
     fem.Function: FunctionVariable,
     fem.Constant: ConstantVariable,
@@ -245,9 +245,9 @@ def as_variable(terminal: Expr) -> Variable:
     """The one variable of a Function or Constant, so that it can be a key."""
     if (variable := _known.get(id(terminal))) is not None:
         return variable
-    for users, kind in KINDS.items():
-        if isinstance(terminal, users):
-            _known[id(terminal)] = variable = kind(terminal)
+    for users in type(terminal).__mro__:
+        if users in KINDS:
+            _known[id(terminal)] = variable = KINDS[users](terminal)
             return variable
     raise ProblemError(
         f"A form holds a {type(terminal).__name__} that has no values. "

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
+from fe_opt.assembly.series import NO_DERIVATIVE, TrackedSeries
 from fe_opt.assembly.tracking import TrackedArray, merged
-from fe_opt.assembly.variables import Variable
+from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.scenarios import Scenario
 from fe_opt.pde.stage import Stage
@@ -31,6 +32,13 @@ class Solutions:
         for tracked in (each for v in self.variables for each in workspace.trackers(v)):
             tracked.varies = True
         self._internal = {*workspace.overwritten, *merged(*workspace.written.values())}
+        # What tables read, and what they must not: nothing is differentiated through them.
+        self._tabulated: set[TrackedArray] = set()
+        self._of_scenarios: set[TrackedArray] = set()
+        self._changing = {*map(self._cache.track, in_forms)}
+        self._changing.update(
+            self._cache.track(v) for s in graph.stages for v in s.layout.variables
+        )
 
     def feels(self, stage: Stage, variables: Iterable[Variable]) -> bool:
         """Whether it holds one of them, or reads a stage that does."""
@@ -64,6 +72,12 @@ class Solutions:
         given = {track(each.in_forms): [track(each)] for each in stepwise}
         for datum, sources in scenario.sources.items() if scenario else ():
             given[track(datum)] = [*map(track, sources)]
+        for series in (each for each in dependencies if isinstance(each, TrackedSeries)):
+            given[series] = [track(as_variable(each)) for each in series.owner.samples]
+            self._tabulated.update(given[series])
+            if track(as_variable(series.owner.time)) in self._changing:
+                raise ProblemError(NO_DERIVATIVE)
+        self._require_fixed_tables()
         return merged(*(given.get(w, [] if w in self._internal else [w]) for w in dependencies))
 
     def admit(self, scenario: Scenario) -> None:
@@ -79,8 +93,18 @@ class Solutions:
                         "time. Its data are plain Functions and Constants: put those into the "
                         "forms beside the control, as a factor or a term."
                     )
+        self._of_scenarios.update(map(self._cache.track, scenario.values))
+        self._require_fixed_tables()
         for tracked in (each for v in scenario.values for each in self._workspace.trackers(v)):
             tracked.varies = tracked.is_fleeting = True
+
+    def _require_fixed_tables(self) -> None:
+        if self._tabulated & (self._changing | self._of_scenarios):
+            raise ProblemError(
+                "A sample of a TimeSeries of more than 8 Functions is a control, a state or a "
+                "datum of scenarios. Use a copy of it, fewer samples, or a control with "
+                "per_step=True."
+            )
 
     def _new(self, stage: Stage, scenario: Scenario | None) -> Solution:
         workspace, places = self._workspace, []

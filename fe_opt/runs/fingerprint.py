@@ -14,6 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fe_opt.assembly.dofs import owned_size
 from fe_opt.assembly.scales import FieldPartition
+from fe_opt.assembly.series import Series
 from fe_opt.assembly.variables import as_variable
 from fe_opt.files.archive import Archive, Rows
 from fe_opt.functionals.functional import FormPlaceholder, placeholders
@@ -40,19 +41,28 @@ class Fingerprint:
         terms.update(_measure(i) for p in parts if isinstance(p, ufl.Form) for i in p.integrals())
         literals = [o for n in nodes for o in n.ufl_operands if isinstance(o, classes.RealValue)]
         literals += [part for part in parts if isinstance(part, classes.RealValue)]
+        held = dict.fromkeys(each for part in parts for each in inputs(part))
+        series = [each for each in held if isinstance(each, Series)]
         data = [
             each
-            for each in dict.fromkeys(each for part in parts for each in inputs(part))
+            for each in held
             if isinstance(each, fem.Function | fem.Constant)
             and not any(variable.occurs_in(each) for variable in stage.overwritten)
         ]
         self.facts = {"start": float(stage.timeline.points[0]), "terms": dict(terms)}
         self._names = {f"datum {index}": as_variable(each).label for index, each in enumerate(data)}
         self.entries = dict(zip(self._names, map(_values, data), strict=True))
+        for index, each in enumerate(series):
+            tables = {
+                f"table {index}": _table(each),
+                f"times {index}": Rows(None, each.times[None]),
+            }
+            self.entries |= tables
+            self._names |= dict.fromkeys(tables, "a TimeSeries")
         self._names |= {"steps": "`times` or `scheme`", "numbers": "a number in a form or value"}
         self.entries["steps"] = Rows(None, stage.stepper.fingerprint)
         self.entries["numbers"] = Rows(None, np.sort([*map(float, literals)])[None])
-        self.facts["sizes"] = [len(data), len(literals)]
+        self.facts["sizes"] = [len(data), len(literals), *(len(each.times) for each in series)]
         self._comm = stage.layout.comm
 
     def difference(self, facts: object, archive: Archive) -> str | None:
@@ -86,6 +96,15 @@ def _unfolded(expression: classes.Expr) -> Iterator[Symbolic]:
 def _measure(integral: ufl.Integral) -> str:
     degree = integral.metadata().get("quadrature_degree")
     return f"{integral.integral_type()} {integral.subdomain_id()} {degree}"
+
+
+def _table(series: Series) -> Rows:
+    """Of Functions only a weighted sum, as checkpoints are written often."""
+    if not series.samples:
+        return Rows(None, np.reshape(series.rows, (1, -1)))
+    space = series.samples[0].function_space
+    total = sum((2 + np.sin(index)) * row for index, row in enumerate(series.rows))
+    return Rows(space, total[None, : owned_size(space)])
 
 
 def _values(datum: fem.Function | fem.Constant) -> Rows:

@@ -29,6 +29,16 @@ LINEAR_IN_FIRST_OPERAND = (
 )
 
 
+class Tabulated:
+    """A terminal whose values follow the Constant `time`, which so counts as one of its inputs."""
+
+    time: classes.Terminal
+
+    def at(self, time: classes.Expr) -> classes.Terminal:
+        """The same table, read at another time."""
+        raise NotImplementedError
+
+
 def expressions(symbolic: Symbolic) -> list[classes.Expr]:
     """The integrands of a form, or the expression itself."""
     if isinstance(symbolic, ufl.Form):
@@ -55,6 +65,7 @@ def find(symbolic: Symbolic, kind: type | tuple[type, ...]) -> set[classes.Expr]
 def inputs(symbolic: Symbolic) -> list[classes.Terminal]:
     """The coefficients and constants, in an order that all ranks share."""
     found = find(symbolic, (ufl.Coefficient, ufl.Constant))
+    found |= {each.time for each in found if isinstance(each, Tabulated)}
     return sorted(found, key=lambda node: (isinstance(node, ufl.Constant), node.count()))
 
 
@@ -106,6 +117,9 @@ def replace(symbolic: Symbolic, mapping: Mapping[classes.Expr, classes.Expr]) ->
     changes = {old: ufl.as_ufl(new) for old, new in mapping.items() if new is not old}
     if not changes:
         return symbolic
+    if any(isinstance(old, ufl.Constant) for old in changes):
+        tables = find(symbolic, Tabulated).difference(changes)
+        changes |= {each: each.at(changes[each.time]) for each in tables if each.time in changes}
     is_misshapen = any(old.ufl_shape != new.ufl_shape for old, new in changes.items())
     if is_misshapen or find(symbolic, (classes.CoefficientDerivative, classes.BaseFormOperator)):
         return ufl.replace(symbolic, changes)

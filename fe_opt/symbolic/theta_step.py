@@ -18,7 +18,7 @@ from ufl.algorithms import expand_indices
 
 from fe_opt.symbolic.derivatives import differentiate, expand, is_zero, substitute
 from fe_opt.symbolic.rates import Rates
-from fe_opt.symbolic.structure import Symbolic, arguments, degrees, inputs
+from fe_opt.symbolic.structure import Symbolic, arguments, degrees, inputs, replace
 from fe_opt.symbolic.time_markers import IMPLICIT
 from fe_opt.upstream import Element
 
@@ -70,7 +70,7 @@ def theta_step(
     is_impulse: bool = False,
 ) -> list[ufl.Form]:
     """One form for each. With `is_impulse`, each is k times the mean of its residual."""
-    changes = {rate: expand(e - ufl.replace(e, dict(earlier))) for rate, e in rates.items()}
+    changes = {rate: expand(e - replace(e, earlier)) for rate, e in rates.items()}
     quotients = {rate: change / weights.length for rate, change in changes.items()}
     differential, algebraic = zip(*(_by_kind_of_equation(f, rates) for f in forms), strict=True)
     is_impulse |= any(IMPLICIT in each.metadata() for f in forms for each in f.integrals())

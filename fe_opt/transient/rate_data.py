@@ -43,8 +43,8 @@ class RateData:
 
     def note(self) -> None:
         """Keep the present values, before the user gets control."""
-        self._values = [each.values.copy() for each in self._copies]
         self._versions = versions(self._dependencies), versions(self._meshes)
+        self._values = [each.values.copy() for each in self._copies]
 
     def have_changed(self) -> bool:
         """Whether any differs from what was noted, which `earlier` then gets. Collective."""

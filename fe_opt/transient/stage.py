@@ -10,6 +10,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from fe_opt.assembly.series import Series
 from fe_opt.assembly.variables import Layout, StepwiseVariable, Variable, as_variable, without_views
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
@@ -67,6 +68,7 @@ class TransientStage(VariationalStage):
         self._scalars = [self.time, *self.stepper.parameters, self._has_new_data]
         self._initial = _initial_values(self.states, initial)
         self.solvers += [self._initial_solver(project_initial), self._step_solver()]
+        self._check_series(time is not None)
         self.operator_dependencies = self.solvers[1].operator_dependencies
         self.cache.expect_changes(self.overwritten[:-1])
         self.cache.track(self._has_new_data)
@@ -157,6 +159,15 @@ class TransientStage(VariationalStage):
         self.time = as_variable(fem.Constant(mesh, 0.0) if time is None else time)
         self.stepper = STEPPERS[scheme](scheme, timeline, self.states, self.time, self.cache)
         self.layout, self.previous = self.stepper.unknowns, self.stepper.previous
+
+    def _check_series(self, has_time: bool) -> None:
+        """A run should not fail in its last steps for want of samples."""
+        for series in (w.owner for w in self.solvers[1].dependencies):
+            if isinstance(series, Series) and series.time is self.time.terminal:
+                series.require(self.timeline.times[1])
+                series.require(self.timeline.times[-1])
+            elif isinstance(series, Series) and not has_time:
+                raise ProblemError("A TimeSeries follows a Constant: give that as `time` too.")
 
     def _initial_solver(self, is_projected: bool) -> EquationSolver:
         """Level 0 is the interpolant or the L² projection of the initial values."""
