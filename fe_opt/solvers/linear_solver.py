@@ -6,7 +6,9 @@ from petsc4py import PETSc
 from fe_opt.assembly.garbage import empty_queue
 from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.sparse import SparseMatrix
-from fe_opt.parallel import Array
+from fe_opt.assembly.storage import stored_rows
+from fe_opt.interrupts import check_signals
+from fe_opt.parallel import Array, anywhere
 from fe_opt.solvers.choice import MatrixTraits, is_absolute, is_worth_lagging
 from fe_opt.solvers.config import SolverConfig
 from fe_opt.solvers.fallback import FallbackSolver
@@ -42,6 +44,7 @@ class LinearSolver:
         """Take note of new values in the matrix."""
         empty_queue(self._comm)
         config, size = self._config, self._mat.getLocalSize()[0]
+        self._diagonal = self._if_diagonal()
         self.matrix = matrix = ScaledMatrix(
             self._sparse,
             config.fields or FieldPartition.single(self._comm, size),
@@ -70,14 +73,20 @@ class LinearSolver:
     @property
     def is_iterative(self) -> bool:
         """Whether less accuracy would save work."""
-        return self._forward.candidate.is_relaxable
+        return self._diagonal is None and self._forward.candidate.is_relaxable
 
     def solve(self, b: Array) -> Array:
         """A⁻¹·b."""
-        return self._forward.solve(b)
+        if self._diagonal is None:
+            return self._forward.solve(b)
+        check_signals(self._comm)
+        self._config.counts["linear_solves"] += 1
+        return b / self._diagonal
 
     def solve_transposed(self, b: Array) -> Array:
         """A⁻ᵀ·b."""
+        if self._diagonal is not None:
+            return self.solve(b)
         if not self._config.adjoint_options:
             if self._traits.symmetric:
                 return self._forward.solve(b)
@@ -87,6 +96,17 @@ class LinearSolver:
             self._update_adjoint()
         assert self._adjoint is not None
         return self._adjoint.solve(b)
+
+    def _if_diagonal(self) -> Array | None:
+        """The entries of a lumped mass, which an explicit step only divides by."""
+        config = self._config
+        is_ours = not (config.options or config.adjoint_options or self.approximation)
+        if not (config.is_time_step and is_ours) or self._mat.getType() == "python":
+            return None
+        diagonal = self._sparse.diagonal()
+        filled = sum(np.count_nonzero(rows.values) for rows in stored_rows(self._mat))
+        is_other = filled != len(diagonal) or not diagonal.all()
+        return None if anywhere(self._comm, is_other) else diagonal
 
     def _update_adjoint(self) -> None:
         """Few of PETSc's preconditioners can be transposed, so the adjoint gets its own."""
