@@ -22,8 +22,9 @@ from fe_opt.symbolic.structure import Tabulated
 from fe_opt.upstream import UpdatedOnAccess, storage_of
 
 NO_DERIVATIVE = (
-    "A TimeSeries has no derivative by its time. So that cannot be a control or a state, and the "
-    "series cannot be inside Dt(Dt(...)): tabulate the acceleration instead."
+    "A TimeSeries has no derivative by its time, only differences over a step. So that time cannot "
+    "be a control or a state. For a velocity or acceleration in an equation of second order, "
+    "tabulate that itself."
 )
 
 

@@ -21,12 +21,12 @@ type Rates = Mapping[ufl.Coefficient, classes.Expr]
 
 
 def name_rates(forms: Sequence[ufl.Form], mesh: ufl.Mesh) -> tuple[list[ufl.Form], Rates]:
-    """The forms with a coefficient in place of each time derivative, and the operand of each."""
-    rates, names = {}, {}
-    for node in dict.fromkeys(node for form in forms for node in time_derivatives(form)):
-        operand = expand(node.expression())
-        names[node] = rate = _rate_of(operand, mesh)
-        rates[rate] = operand
+    """The forms with a coefficient in place of each time derivative, and the operand of each.
+
+    That of a second derivative holds the coefficient of the first.
+    """
+    rates: dict[ufl.Coefficient, classes.Expr] = {}
+    names: dict[classes.Expr, ufl.Coefficient] = {}
 
     def named(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
         # Not ufl.replace, which first expands a form that holds a ufl.derivative.
@@ -36,7 +36,24 @@ def name_rates(forms: Sequence[ufl.Form], mesh: ufl.Mesh) -> tuple[list[ufl.Form
             return _varied(rates, *operands)
         return rebuilt(node, *operands)
 
+    for node in dict.fromkeys(node for form in forms for node in time_derivatives(form)):
+        operand = expand(map_expr_dag(named, node.expression()))
+        names[node] = rate = _rate_of(operand, mesh)
+        rates[rate] = operand
     return [map_integrands(lambda e: map_expr_dag(named, e), form) for form in forms], rates
+
+
+def inner_rates(rates: Rates) -> Rates:
+    """Those that are inside others."""
+    return {each: rates[each] for e in rates.values() for each in inputs(e) if each in rates}
+
+
+def by_chain_rule(
+    expression: classes.Expr, slopes: Mapping[classes.Expr, classes.Expr]
+) -> classes.Expr:
+    """The time derivative of an expression, given those of the terminals that change."""
+    terms = [differentiate(expression, w, slopes[w]) for w in inputs(expression) if w in slopes]
+    return sum(terms, ufl.zero(expression.ufl_shape))
 
 
 def _rate_of(operand: classes.Expr, mesh: ufl.Mesh) -> ufl.Coefficient:
@@ -54,6 +71,6 @@ def _varied(rates: Rates, potential: classes.Expr, *variation: classes.Expr) -> 
     total = classes.CoefficientDerivative(potential, *variation)
     for rate in [each for each in inputs(potential) if each in rates]:
         stand_in = ufl.Coefficient(rate.ufl_function_space())
-        change = expand(classes.CoefficientDerivative(rates[rate], *variation))
+        change = expand(_varied(rates, rates[rate], *variation))
         total += substitute(differentiate(expand(potential), rate, stand_in), {stand_in: change})
     return total

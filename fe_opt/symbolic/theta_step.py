@@ -51,11 +51,11 @@ def old_values(
     fixing = algebraic + [
         operand[index]
         for rate, operand in rates.items()
-        for index, is_used in np.ndenumerate(_appears(rate, forms))
+        for index, is_used in np.ndenumerate(appears(rate, forms))
         if is_used
     ]
     for state in states:
-        if not (is_fixed := _appears(state, fixing)).all():
+        if not (is_fixed := appears(state, fixing)).all():
             old[state] = _masked(earlier[state], is_fixed) + _masked(state, ~is_fixed)
     return old
 
@@ -129,7 +129,7 @@ def _by_kind_of_equation(form: ufl.Form, rates: Rates) -> tuple[ufl.Form, ufl.Fo
     return parts[0], _without(parts[1], rates)
 
 
-def _appears(function: ufl.Coefficient, places: Sequence[Symbolic]) -> np.ndarray:
+def appears(function: ufl.Coefficient, places: Sequence[Symbolic]) -> np.ndarray:
     """For each component, whether any of `places` depends on it."""
     holding = [place for place in places if function in inputs(place)]
     return _components(function, lambda part: any(_varies(x, function, part) for x in holding))

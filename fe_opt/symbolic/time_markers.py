@@ -39,14 +39,16 @@ def Dt(expression: classes.Expr) -> classes.Expr:
     """The time derivative of a state, or of an expression of states, data and time.
 
     A scheme replaces it by the difference of the whole expression over a step. So
-    `Dt(rho * u)` conserves what `rho * Dt(u)` may not.
+    `Dt(rho * u)` conserves what `rho * Dt(u)` may not. `Dt(Dt(u))` is of second order.
     """
     if not isinstance(expression, classes.Expr) or arguments(expression):
         raise ProblemError("Dt takes a Function or a UFL expression, without test functions.")
     if expression.ufl_free_indices:
         raise ProblemError("Dt takes no free indices: write Dt(u)[i].")
-    if time_derivatives(expression):
-        raise ProblemError("Dt cannot be nested. Make the first derivative a state of its own.")
+    if order_in_time(expression) > 1:
+        raise ProblemError(
+            "Dt cannot be nested more than twice. Make the first derivative a state of its own."
+        )
     if find(expression, Previous):
         raise ProblemError("Dt cannot hold previous(...), which is constant within a step.")
     return classes.Variable(expression, _TimeLabel())
@@ -79,6 +81,11 @@ def time_derivatives(symbolic: Symbolic) -> list[classes.Variable]:
     """The results of `Dt` in a form or expression that has not been expanded."""
     found = [v for v in find(symbolic, classes.Variable) if isinstance(v.label(), _TimeLabel)]
     return sorted(found, key=lambda variable: variable.label().count())
+
+
+def order_in_time(symbolic: Symbolic) -> int:
+    """How deeply `Dt` is nested in it."""
+    return max((1 + order_in_time(v.expression()) for v in time_derivatives(symbolic)), default=0)
 
 
 def reject_time_derivatives(symbolic: Symbolic) -> None:

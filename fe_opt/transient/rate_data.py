@@ -30,6 +30,7 @@ class RateData:
         has_changed: fem.Constant,
     ) -> None:
         held = dict.fromkeys(each for operand in operands for each in inputs(operand))
+        held = {each: None for each in held if type(each) is not ufl.Coefficient}  # No rates.
         data = [as_variable(g) for g in held if not any(v.occurs_in(g) for v in overwritten)]
         self._copies = {datum: as_variable(_copy(datum.terminal)) for datum in data}
         self.earlier = {

@@ -10,16 +10,18 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from fe_opt.assembly.assembled import prepare
 from fe_opt.assembly.series import Series
 from fe_opt.assembly.variables import Layout, StepwiseVariable, Variable, as_variable, without_views
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
 from fe_opt.conditions.interpolant import Expression, as_expression
-from fe_opt.errors import ConvergenceError, ProblemError, unknown
+from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array
 from fe_opt.pde.block_triangular import solver_for
 from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
 from fe_opt.pde.monolithic import MonolithicSolver
+from fe_opt.pde.residual import Residual
 from fe_opt.pde.statement import residual_blocks, sorted_by_test
 from fe_opt.pde.timeline import Timeline
 from fe_opt.pde.trajectory import Trajectory
@@ -62,12 +64,15 @@ class TransientStage(VariationalStage):
         project_initial: bool,
     ) -> None:
         super().__init__(given)
-        self._choose_stepper(times, time, scheme)
+        named, self._rates = self._with_named_rates(self.forms)
+        self._set_times(times, time)
+        self.stepper = self._new_stepper(scheme)
+        self.layout, self.previous = self.stepper.unknowns, self.stepper.previous
         self._new_trajectory = trajectory_maker(store, self.levels, self.layout.comm)
         self._has_new_data = as_variable(fem.Constant(self.layout.spaces[0].mesh, 0.0))
         self._scalars = [self.time, *self.stepper.parameters, self._has_new_data]
-        self._initial = _initial_values(self.states, initial)
-        self.solvers += [self._initial_solver(project_initial), self._step_solver()]
+        self._initial = self._initial_values(initial)
+        self.solvers += [self._initial_solver(project_initial), self._step_solver(named)]
         self._check_series(time is not None)
         self.operator_dependencies = self.solvers[1].operator_dependencies
         self.cache.expect_changes(self.overwritten[:-1])
@@ -75,7 +80,9 @@ class TransientStage(VariationalStage):
         is_large = is_worth_lagging(self.layout.comm.allreduce(self.layout.size))
         for variable in (*self.layout.variables, *self.previous.variables):
             self.cache.track(variable).is_fleeting |= is_large
-        self._predictor = Predictor(self.layout.fields, self.timeline.times) if is_large else None
+        self._predictor = (
+            Predictor(self.residual.layout.fields, self.timeline.times) if is_large else None
+        )
 
     @property
     def overwritten(self) -> list[Variable]:
@@ -87,16 +94,17 @@ class TransientStage(VariationalStage):
             if before is None or solver.residual.is_linear:
                 solver.solve()
             else:
-                self._solve_nonlinear(solver, level, before)
+                self._solve_nonlinear(solver, level, before[: solver.residual.layout.size])
         except ConvergenceError as error:
             advice = " Shorter steps may help." if level else ""
             if level and self.stepper.is_explicit:
                 advice = " An explicit scheme blows up unless its steps are very short."
             raise ConvergenceError(f"{self.when(level)}{error}{advice}") from None
-        return self.layout.read()
+        return solver.residual.layout.read()
 
     def load(self, level: int, before: Array | None, after: Array) -> None:
-        self._enter(level, before).assign(after)
+        self._enter(level, before)
+        self.cache.assign(self.layout.split(after))
 
     def snapshot(self) -> Any:
         scalars = [float(each) for each in self._scalars]
@@ -142,14 +150,12 @@ class TransientStage(VariationalStage):
             solver.assign(self._predictor.guess(level, before))
             with contextlib.suppress(ConvergenceError):
                 solver.solve()
-                self._predictor.note(self.layout.read())
+                self._predictor.note(solver.residual.layout.read())
                 return
         solver.assign(before)
         solver.solve()
 
-    def _choose_stepper(self, times: ArrayLike, time: fem.Constant | None, scheme: str) -> None:
-        if not isinstance(scheme, str) or scheme not in STEPPERS:
-            raise ProblemError(unknown("scheme", scheme, STEPPERS))
+    def _set_times(self, times: ArrayLike, time: fem.Constant | None) -> None:
         self.timeline = timeline = Timeline(times)
         if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
             raise ProblemError(f"`time` is the scalar Constant that the forms use, not {time!r}.")
@@ -157,8 +163,18 @@ class TransientStage(VariationalStage):
             raise ProblemError("`times` differ between ranks.")
         mesh = self.states.spaces[0].mesh
         self.time = as_variable(fem.Constant(mesh, 0.0) if time is None else time)
-        self.stepper = STEPPERS[scheme](scheme, timeline, self.states, self.time, self.cache)
-        self.layout, self.previous = self.stepper.unknowns, self.stepper.previous
+
+    def _new_stepper(self, scheme: str) -> TimeStepper:
+        if scheme not in STEPPERS:
+            raise ProblemError(
+                f"The scheme {scheme!r} is for equations with Dt(Dt(u)), and this has none. For "
+                "order 2, use 'crank-nicolson' or 'fractional-step-theta'."
+            )
+        return STEPPERS[scheme](scheme, self.timeline, self.states, self.time, self.cache)
+
+    def _initial_values(self, initial: Any) -> Sequence[Expr]:
+        """One for each unknown."""
+        return self.stepper.initial_values(for_each_state(self.states, initial, "initial"))
 
     def _check_series(self, has_time: bool) -> None:
         """A run should not fail in its last steps for want of samples."""
@@ -171,8 +187,7 @@ class TransientStage(VariationalStage):
 
     def _initial_solver(self, is_projected: bool) -> EquationSolver:
         """Level 0 is the interpolant or the L² projection of the initial values."""
-        values = self.stepper.initial_values(self._initial)
-        triples = [*zip(self.layout.terminals, self.layout.spaces, values, strict=True)]
+        triples = [*zip(self.layout.terminals, self.layout.spaces, self._initial, strict=True)]
         if is_projected:
             forms = [ufl.inner(u - g, ufl.TestFunction(V)) * ufl.dx(V.mesh) for u, V, g in triples]
             residual = self._residual_of(forms, [])
@@ -182,8 +197,8 @@ class TransientStage(VariationalStage):
         # A mass matrix is not the state operator: it takes neither its options nor its counts.
         return MonolithicSolver(residual, SolverOptions(is_private=True))
 
-    def _step_solver(self) -> EquationSolver:
-        states, (named, self._rates) = self.states.variables, self._with_named_rates(self.forms)
+    def _step_solver(self, named: Sequence[ufl.Form]) -> EquationSolver:
+        states = self.states.variables
         old = [
             each.present for form in named for each in inputs(form) if isinstance(each, Previous)
         ]
@@ -194,9 +209,9 @@ class TransientStage(VariationalStage):
         forms = self.stepper.residual(blocks, self._rates, self.rate_data.earlier)
         constraints = self._dof_constraints()
         self.expressions = [*self._initial, *self.forms, *(each.value for each in constraints)]
-        residual = self._residual_of(forms, constraints)
-        # A linear operator may take turns between two values within a step.
-        kept = 2 if self.timeline.substeps > 1 and residual.is_linear else 1
+        prepared = [prepare(self.cache, form) for form in forms]
+        residual = Residual(self.cache, self.layout.variables[: len(forms)], prepared, constraints)
+        kept = self.stepper.operators if residual.is_linear else 1
         options = dataclasses.replace(self.options, solves=10 * self.levels, is_time_step=True)
         return solver_for(residual, options, kept)
 
@@ -226,7 +241,8 @@ class TransientStage(VariationalStage):
         return self.solvers[self._loaded]
 
 
-def _initial_values(states: Layout, initial: Any) -> list[Expr]:
+def for_each_state(states: Layout, initial: Any, name: str) -> list[Expr]:
+    """The user's argument of this `name`, as one expression for each."""
     spaces = states.spaces
     if len(spaces) == 1:
         is_wrapped = isinstance(initial, list) and len(initial) == 1 and not spaces[0].value_shape
@@ -234,7 +250,7 @@ def _initial_values(states: Layout, initial: Any) -> list[Expr]:
     elif isinstance(initial, int | float):
         initial = [initial] * len(spaces)
     if not isinstance(initial, list | tuple) or len(initial) != len(spaces):
-        raise ProblemError(f"`initial` must list a value for each of the {len(spaces)} states.")
+        raise ProblemError(f"`{name}` must list a value for each of the {len(spaces)} states.")
     values = [as_expression(s, v, "An initial value") for s, v in zip(spaces, initial, strict=True)]
     if any(state.occurs_in(value) for state in states.variables for value in values):
         raise ProblemError(

@@ -56,6 +56,11 @@ class TimeStepper(ABC):
         """One for each unknown, from those of the states."""
         return values
 
+    @property
+    def operators(self) -> int:
+        """Between how many values a linear operator may take turns, with even steps."""
+        return min(self.timeline.substeps, 2)
+
     @abstractmethod
     def residual(self, forms: Sequence[ufl.Form], rates: Rates, data: Values) -> list[ufl.Form]:
         """One form for each unknown, from one for each state.

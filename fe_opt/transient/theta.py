@@ -30,10 +30,10 @@ class ThetaStepper(TimeStepper):
         cache: DependencyCache,
     ) -> None:
         super().__init__(scheme, timeline, states, time, cache)
-        weights = substep_weights(scheme, timeline.lengths)
+        weights = self._substep_weights()
         timeline.divide(weights.sum(axis=2))
         self.fingerprint = np.array([np.append(0.0, weights[:, :, end]) for end in (0, 1)])
-        self._new, self._old = self.fingerprint
+        self._new, self._old = self._in_integrals = self.fingerprint
         self.is_explicit = bool((weights[:, 0, 0] < weights[:, 0, 1]).any())
         constants = [fem.Constant(states.spaces[0].mesh, 0.0) for _ in range(5)]
         self.parameters = [*map(as_variable, constants)]
@@ -54,18 +54,22 @@ class ThetaStepper(TimeStepper):
 
     def enter(self, level: int) -> None:
         if not level:
+            self._cache.set_constant(self.parameters[0], self.timeline.times[0])
             self._cache.set_constant(self.parameters[1], 0.0)
             return
         new, old = self._new[level], self._old[level]
         values = (self.timeline.times[level - 1], new + old, new / (new + old), new, old)
-        for parameter, value in zip(self.parameters, values, strict=True):
+        for parameter, value in zip(self.parameters, values, strict=False):
             self._cache.set_constant(parameter, value)
 
     def time_weights(self, level: int) -> list[tuple[int | None, float]]:
         """A level ends one substep, and starts the next."""
-        starting = self._old[level + 1] if level + 1 < len(self._old) else 0.0
-        ends = ((level, self._new[level]), (level + 1, starting))
+        new, old = self._in_integrals
+        ends = ((level, new[level]), (level + 1, old[level + 1] if level + 1 < len(old) else 0.0))
         return [(self.timeline.step_of(end), weight) for end, weight in ends if weight]
+
+    def _substep_weights(self) -> Array:
+        return substep_weights(self.scheme, self.timeline.lengths)
 
 
 def substep_weights(scheme: str, lengths: Array) -> Array:

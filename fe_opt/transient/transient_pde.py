@@ -4,11 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import ArrayLike
 
 from fe_opt.conditions.interpolant import Expression
+from fe_opt.errors import ProblemError, unknown
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array
 from fe_opt.pde.base import BasePDE
@@ -16,7 +18,10 @@ from fe_opt.pde.equation_solver import SolverOptions
 from fe_opt.pde.nullspace import Mode
 from fe_opt.pde.variational import BilinearForms, CompilerOptions, Conditions, Forms, Statement
 from fe_opt.solvers.options import Options
-from fe_opt.transient.stage import TransientStage
+from fe_opt.symbolic.time_markers import order_in_time
+from fe_opt.transient.kinematics import SECOND_ORDER
+from fe_opt.transient.second_order import SecondOrderStage
+from fe_opt.transient.stage import STEPPERS, TransientStage
 
 
 @dataclass(frozen=True)
@@ -39,9 +44,11 @@ class TransientPDE(BasePDE[TransientStage]):
         bcs: As for `PDE`. Their values may hold `time`.
         times: Increasing time points, evenly spaced or not. The first is the initial time.
         initial: The state at that time, given like a Dirichlet value; with several states, a list.
+        initial_rate: For an equation with `Dt(Dt(u))`, the first derivative then, given likewise.
         time: The Constant that stands for t in forms, conditions and costs. We set its value.
         scheme: "backward-euler", "crank-nicolson", "shifted-crank-nicolson" (θ = ½ + step),
-            "fractional-step-theta" or "forward-euler".
+            "fractional-step-theta" or "forward-euler". With `Dt(Dt(u))` also "newmark",
+            "generalized-alpha" or "central-difference".
         store: Where derivatives keep past states: "memory"; "disk" (under TMPDIR); "recent"
             (nowhere, so there are no derivatives); or a number of snapshots, between which they
             are computed again.
@@ -74,13 +81,34 @@ class TransientPDE(BasePDE[TransientStage]):
         form_compiler_options: CompilerOptions | None = None,
         jit_options: CompilerOptions | None = None,
         preconditioner: BilinearForms | None = None,
+        initial_rate: Expression | Sequence[Expression] = 0,
     ) -> None:
         options = SolverOptions(
             petsc_options, adjoint_petsc_options, nullspace, jacobian, preconditioner
         )
         given = Statement(F, u, bcs, options, entity_maps, form_compiler_options, jit_options)
-        stage = TransientStage(given, times, time, scheme, store, initial, project_initial)
-        super().__init__(stage)
+        if not isinstance(scheme, str) or scheme not in [*STEPPERS, *SECOND_ORDER]:
+            raise ProblemError(unknown("scheme", scheme, [*STEPPERS, *SECOND_ORDER]))
+        arguments = given, times, time, scheme, store, initial, project_initial
+        forms = F if isinstance(F, list | tuple) else [F]
+        if any(isinstance(form, ufl.Form) and order_in_time(form) > 1 for form in forms):
+            super().__init__(SecondOrderStage(initial_rate, *arguments))
+        elif isinstance(initial_rate, int | float) and initial_rate == 0:
+            super().__init__(TransientStage(*arguments))
+        else:
+            raise ProblemError("initial_rate is for equations with Dt(Dt(u)), and this has none.")
+
+    @property
+    def rates(self) -> tuple[fem.Function | None, ...]:
+        """For each state in `Dt(Dt(...))` its first derivative, which solving sets; or else None.
+
+        Under central differences it is that of the middle of the step before.
+        """
+        stage = self._stage
+        carried = stage.stepper.carried if isinstance(stage, SecondOrderStage) else {}
+        return tuple(
+            carried[u][0].terminal if u in carried else None for u in stage.states.variables
+        )
 
     @property
     def times(self) -> Array:

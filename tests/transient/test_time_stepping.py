@@ -228,7 +228,7 @@ MISTAKES = {
     r"initial value has shape \(2,\)": lambda p: heat(p, initial=(1, 2)),
     "only in the residual of a TransientPDE": lambda p: fo.PDE(Dt(p.u) * p.v * ufl.dx, p.u),
     "Dt can be used only": lambda p: reduce(p, fo.time_integral(Dt(p.u) ** 2 * ufl.dx)),
-    "Dt cannot be nested": lambda p: Dt(Dt(p.u)),
+    "Dt cannot be nested": lambda p: Dt(Dt(Dt(p.u))),
     "without test functions": lambda p: Dt(p.u * p.v),
     "implicit takes a form": lambda p: fo.implicit(p.u * p.v),
     "does not say when": lambda p: reduce(p, p.u * ufl.dx),

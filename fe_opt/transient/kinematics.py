@@ -1,0 +1,71 @@
+"""How each scheme of second order gets velocity and acceleration from the change of a state.
+
+All are linear in x = (u⁺ − u⁻, v⁻, a⁻), of which only generalized-α carries the last. Arrays hold
+their coefficients, with one row for each substep.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fe_opt.parallel import Array
+
+
+class Kinematics(NamedTuple):
+    """Coefficients of x.
+
+    Attributes:
+        carried: v⁺, and perhaps a⁺: shape (substeps, 1 or 2, entries of x).
+        in_forms: The velocity at the new end. Unless the scheme is a θ-scheme of the first-order
+            system, then also that at the old end, and the step's length times its acceleration.
+    """
+
+    carried: Array
+    in_forms: Array
+
+
+def first_order_system(new: Array, old: Array) -> Kinematics:
+    """u⁺ − u⁻ = new·v⁺ + old·v⁻.
+
+    With no weight on v⁺, an oscillation would grow at any step; so that becomes symplectic Euler.
+    """
+    if not new.all():
+        new, old = old, new
+    velocity = np.stack([1 / new, -old / new], axis=1)[:, None]
+    return Kinematics(velocity, velocity)
+
+
+def _generalized_alpha(new: Array, old: Array) -> Kinematics:
+    """Chung and Hulbert (1993) with ρ∞ = ½: a⁺ is the acceleration at two thirds of the step.
+
+    γ keeps the order on uneven steps. The first takes its own acceleration for both ends, so it
+    needs no initial one, and has the matrix of the others.
+    """
+    k = (new + old)[:, None]
+    gamma = (3 + 2 * (ratio := np.vstack([k[:1], k[:-1]]) / k)) / (4 + 2 * ratio)
+    beta = (gamma + 0.5) ** 2 / 4
+    change, v, a = np.eye(3)
+    acceleration = (change / k**2 - v / k - (0.5 - beta) * a) / beta
+    velocity = v + k * ((1 - gamma) * a + gamma * acceleration)
+    carried = np.stack([velocity, acceleration], axis=1)
+    carried[0, 0] = v + k[0] * acceleration[0]
+    return Kinematics(carried, np.stack([velocity, v + 0 * k, k * acceleration], axis=1))
+
+
+def _central_difference(new: Array, old: Array) -> Kinematics:
+    """v⁺ belongs to the middle of the step. The initial one is that of a step of no length."""
+    k = old[:, None]
+    before = np.vstack([[0.0], k[:-1]])
+    change, v = np.eye(2)
+    velocity, share = change / k, k / (k + before)
+    in_forms = [velocity, (1 - share) * velocity + share * v, 2 * share * (velocity - v)]
+    return Kinematics(velocity[:, None], np.stack(in_forms, axis=1))
+
+
+#: The schemes that are only for second order: the θ with which they weigh forces, and the rest.
+SECOND_ORDER: dict[str, tuple[float, Callable[[Array, Array], Kinematics]]] = {
+    "newmark": (0.5, first_order_system),
+    "generalized-alpha": (2 / 3, _generalized_alpha),
+    "central-difference": (0.0, _central_difference),
+}
