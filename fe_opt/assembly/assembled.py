@@ -6,6 +6,8 @@ In a problem that is solved many times, the cache says which inputs vary. Then
 - a vector that is affine in the varying functions is a sum of matrix products;
 - a quadratic number follows from its gradient.
 
+Point sources are taken apart by themselves, so that they never keep the integrals from it.
+
 Each of these adds up terms after rounding them. Where they turn out to cancel, as they do for
 (x − c)·(u − d) far from the origin, the form is assembled as it stands.
 """
@@ -28,7 +30,7 @@ from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import as_variable
-from fe_opt.parallel import Array, Operator, anywhere, largest, local_dot, total
+from fe_opt.parallel import Array, Indices, Operator, anywhere, largest, local_dot, total
 from fe_opt.symbolic.at_rest import with_limits_at_rest
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
 from fe_opt.symbolic.numeric import Program, constant_entry
@@ -44,6 +46,7 @@ _KEPT_BY_NUMBER, _KEPT_BY_MATRIX = 1e-3, 1e-2
 _PROBES = 4
 
 type Piece = tuple[Callable[[], float], CachedAssembly]
+type Pairs = list[tuple[classes.Expr, ufl.Form]]
 
 
 def prepare(cache: DependencyCache, form: ufl.Form) -> ufl.Form:
@@ -82,6 +85,9 @@ class _Assembled:
         self.form, self._cache = form, cache
         self._locating = locating_meshes(cache, form)
         self.dependencies = cache.dependencies(form) + self._locating
+        self._sources = ufl.Form([each for each in form.integrals() if _is_source(each)])
+        self._rest = ufl.Form([each for each in form.integrals() if not _is_source(each)])
+        self._stays_whole = bool(locating_meshes(cache, self._rest))
 
     def compile(self) -> None:
         """Compile now, rather than at first use."""
@@ -90,9 +96,15 @@ class _Assembled:
 
     @functools.cached_property
     def pieces(self) -> list[Piece]:
-        cache, pairs = self._cache, self.separated
-        pieces = [(_scalar(cache, s), shared_assembly(cache, f, self._rank)) for s, f in pairs]
-        return pieces or self._whole
+        # Beside a matrix that is assembled anew, more pieces would only have to be probed.
+        is_futile = self._rank == 2 and not (self._rest.empty() or self._parts[0][1])
+        if is_futile or not any(pairs for _, pairs in self._parts):
+            return self._whole
+        return [
+            (_scalar(self._cache, scalar), shared_assembly(self._cache, form, self._rank))
+            for part, pairs in self._parts
+            for scalar, form in pairs or [(ufl.as_ufl(1.0), part)]
+        ]
 
     @functools.cached_property
     def _whole(self) -> list[Piece]:
@@ -100,27 +112,46 @@ class _Assembled:
             return []
         return [(lambda: 1.0, shared_assembly(self._cache, self.form, self._rank))]
 
+    @property
+    def separated(self) -> bool:
+        """Whether all of it is scalars times forms that hold nothing that varies."""
+        return bool(self._parts) and all(pairs for _, pairs in self._parts)
+
     @functools.cached_property
-    def separated(self) -> list[tuple[classes.Expr, ufl.Form]]:
-        """Scalars times forms that hold nothing that varies; empty if there are no such."""
-        if self._locating or self._varying_functions or not shortcuts.allowed():
+    def _parts(self) -> list[tuple[ufl.Form, Pairs]]:
+        """The rest and the sources, where there are any, each with what it separates into."""
+        parts = [part for part in (self._rest, self._sources) if not part.empty()]
+        return [(part, self._separate(part)) for part in parts]
+
+    def _separate(self, part: ufl.Form) -> Pairs:
+        varying = self._cache.varying_in(part)
+        has_functions = any(isinstance(each, fem.Function) for each in varying)
+        if has_functions or (part is self._rest and self._stays_whole) or not shortcuts.allowed():
             return []
-        pairs = separate(self.form, self._cache.varying_in(self.form))
+        pairs = separate(part, varying)
         return [] if any(self._cache.varying_in(form) for _, form in pairs) else pairs
 
     @functools.cached_property
     def _varying_functions(self) -> list[fem.Function]:
-        return [v for v in self._cache.varying_in(self.form) if isinstance(v, fem.Function)]
+        return [v for v in self._cache.varying_in(self._rest) if isinstance(v, fem.Function)]
 
     def _is_polynomial(self, degree: int) -> bool:
-        """Whether it varies with whole Functions, up to `degree`, and involves no points."""
+        """Whether, sources aside, it varies with whole Functions, up to `degree`."""
         functions = self._varying_functions
         has_parts = any(len(each.function_space.component()) for each in functions)
-        is_wanted = bool(functions) and shortcuts.allowed() and not (self._locating or has_parts)
-        return is_wanted and degrees(self.form, functions)[1] <= degree
+        is_wanted = bool(functions) and shortcuts.allowed() and not (self._stays_whole or has_parts)
+        return is_wanted and degrees(self._rest, functions)[1] <= degree
 
     def _at_zero(self) -> ufl.Form:
-        return substitute(self.form, {f: ufl.zero(f.ufl_shape) for f in self._varying_functions})
+        """The sources stay as they are."""
+        zeros = {f: ufl.zero(f.ufl_shape) for f in self._varying_functions}
+        return substitute(self._rest, zeros) + self._sources
+
+
+def _is_source(integral: ufl.Integral) -> bool:
+    """Whether it is a sum over points that is tested with finite elements."""
+    tests = arguments(integral.integrand())[:1] if is_point_sum(integral) else []
+    return any(isinstance(test.ufl_function_space(), fem.FunctionSpace) for test in tests)
 
 
 def _scalar(cache: DependencyCache, expression: classes.Expr) -> Callable[[], float]:
@@ -181,7 +212,7 @@ class AssembledMatrix(_Assembled):
         if (
             has_limits
             or self.separated
-            or self._locating
+            or self._stays_whole
             or not isinstance(space, fem.FunctionSpace)
         ):
             return None
@@ -260,7 +291,7 @@ class AssembledVector(_Assembled):
         if self._cache.is_matrix_free or not self._is_polynomial(1):
             return []
         cache, functions = self._cache, self._varying_functions
-        derivatives = [(f, differentiate(self.form, f)) for f in functions]
+        derivatives = [(f, differentiate(self._rest, f)) for f in functions]
         products = [
             _Product(cache, AssembledMatrix(cache, d), f) for f, d in derivatives if not d.empty()
         ]
@@ -274,7 +305,7 @@ class AssembledVector(_Assembled):
     def _sum(self) -> Callable[[], Array]:
         products = self.products
         if not products:
-            return _Memoized(self.dependencies, lambda: _scaled_sum(self.pieces))
+            return _Memoized(self.dependencies, self._sum_of_pieces())
         parts: list[Callable[[], Array]] = [p.array for p in products]
         parts += [] if self.offset.form.empty() else [self.offset.array]
         sums = [p.matrix for p in products if len(p.matrix.pieces) > 1]
@@ -285,6 +316,31 @@ class AssembledVector(_Assembled):
             return added([part() for part in parts])
 
         return _Memoized(self.dependencies, compute)
+
+    def _sum_of_pieces(self) -> Callable[[], Array]:
+        """Sources that are assembled once add their few entries, and no whole vectors."""
+        count = 0 if self._sources.empty() else len(self._parts[-1][1])
+        if not count:
+            return lambda: _scaled_sum(self.pieces)
+        dense, size = self.pieces[:-count], owned_size(arguments(self.form)[0].ufl_function_space())
+        sparse = [
+            (factor, _Memoized(piece.dependencies, functools.partial(_nonzeros, piece)))
+            for factor, piece in self.pieces[-count:]
+        ]
+
+        def compute() -> Array:
+            result = _scaled_sum(dense).copy() if dense else np.zeros(size)
+            for factor, nonzeros in sparse:
+                positions, entries = nonzeros()
+                result[positions] += factor() * entries
+            return result
+
+        return compute
+
+
+def _nonzeros(piece: CachedAssembly) -> tuple[Indices, Array]:
+    positions = np.flatnonzero(vector := piece.value())
+    return positions, vector[positions]
 
 
 def _scaled_sum(pieces: list[Piece]) -> Array:

@@ -1,5 +1,6 @@
 """Assembling a sum over points."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ class PointKernel:
         self._program = Program(with_limits_at_rest(integrand))
         self._arguments = [
             [leaf for leaf in self._program.leaves if leaf.terminal == argument]
+            # Its component of a tensor may turn out to be zero.
+            or [Leaf(argument, (0,) * len(argument.ufl_element().reference_value_shape), ())]
             for argument in arguments(integrand)
         ]
 
@@ -36,13 +39,16 @@ class PointKernel:
         return float(self._coefficients().sum())
 
     def vector(self) -> Array:
-        """The owned entries."""
+        """The owned entries; with two arguments, those of the diagonal."""
+        if len(self._arguments) == 2:
+            return self.matrix().diagonal()
         coefficients = self._coefficients()
-        return np.add.reduce(
-            [
+        return functools.reduce(
+            np.add,
+            (
                 self._sampler.matrix(leaf).apply_transposed(coefficients[:, a, 0])
                 for a, leaf in enumerate(self._arguments[0])
-            ]
+            ),
         )
 
     def matrix(self) -> SparseMatrix:

@@ -1,4 +1,4 @@
-"""Functionals of values at points."""
+"""Values at points: as functionals, and as sources in a residual."""
 
 import hashlib
 import math
@@ -21,8 +21,11 @@ from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments, domains
 
 
-def point_value(expr: Expr, x: ArrayLike) -> Functional:
+def point_value(expr: Expr, x: ArrayLike) -> Functional | ufl.Form:
     """The value of a scalar expression at the point `x`. Collective.
+
+    With a test function in it, this is a point source: a form, to be added to a residual. With
+    rows of points for `x`, that has a source at each.
 
     Where the expression jumps, between cells, it is taken from one of them; which one does not
     depend on the number of ranks.
@@ -31,6 +34,12 @@ def point_value(expr: Expr, x: ArrayLike) -> Functional:
         ProblemError: The point lies outside the mesh.
     """
     observed = _Observed(expr, x)
+    if arguments(expr):
+        if expr.ufl_shape:
+            raise ProblemError(
+                f"A point source is a scalar, not of shape {expr.ufl_shape}: write dot(force, v)."
+            )
+        return observed.points.sum(expr)
     if expr.ufl_shape:
         raise ProblemError(
             f"point_value takes a scalar, not shape {expr.ufl_shape}: pick a component, as u[0]."
@@ -64,6 +73,8 @@ def point_misfit(
         ProblemError: A point lies outside the mesh, or the arrays do not fit or hold NaN.
     """
     observed = _Observed(expr, points)
+    if arguments(expr):
+        raise ProblemError("point_misfit takes an expression without test functions.")
     moments = None if times is None else observed.shared("times", times).ravel()
     rows = () if moments is None else (len(moments),)
     given = observed.shared("weights", 1.0 if weights is None else weights)
@@ -82,8 +93,8 @@ class _Observed:
     """An expression with points, given alike on all ranks, of which each rank takes a share."""
 
     def __init__(self, expr: Expr, points: ArrayLike) -> None:
-        if not isinstance(expr, Expr) or expr.ufl_free_indices or arguments(expr):
-            raise ProblemError("Only a UFL expression without test functions has point values.")
+        if not isinstance(expr, Expr) or expr.ufl_free_indices:
+            raise ProblemError("Only a UFL expression without free indices has point values.")
         if not domains(expr):
             raise ProblemError("The expression holds no Function or coordinate, and so no mesh.")
         meshes = [mesh_of(domain) for domain in domains(expr)]

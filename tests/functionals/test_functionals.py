@@ -139,7 +139,7 @@ def test_bad_observations_raise_on_every_rank():
         (lambda: fo.point_value(ufl.grad(p.u), (0.5, 0.5)), "pick a component"),
         (lambda: fo.point_value(p.u, inside), "one point"),
         (lambda: fo.point_value(p.u, (0.5, 0.5, 0.5)), "rows of 2 coordinates"),
-        (lambda: fo.point_value(p.v, (0.5, 0.5)), "without test functions"),
+        (lambda: fo.point_misfit(p.v, inside, [1, 1]), "without test functions"),
         (lambda: fo.point_misfit(p.u, inside, np.ones(3)), r"shape \(2,\), not \(3,\)"),
         (lambda: fo.point_misfit(p.u, inside, [1, np.nan]), "NaN or infinity, first in row 1"),
         (lambda: fo.point_misfit(p.u, inside, [1, 1], weights=[1, -1]), "negative"),
