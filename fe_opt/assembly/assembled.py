@@ -30,6 +30,7 @@ from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import as_variable
+from fe_opt.assembly.vertices import as_point_sum
 from fe_opt.parallel import Array, Indices, Operator, anywhere, largest, local_dot, total
 from fe_opt.symbolic.at_rest import with_limits_at_rest
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
@@ -54,6 +55,7 @@ def prepare(cache: DependencyCache, form: ufl.Form) -> ufl.Form:
     reject_time_derivatives(form)
     form = expand(form)
     cache.dependencies(form)
+    form = ufl.Form([*map(as_point_sum, form.integrals())])
     sums = [each for each in form.integrals() if is_point_sum(each)]
     integrals = fix_quadrature(ufl.Form([i for i in form.integrals() if not is_point_sum(i)]))
     for integral in integrals.integrals():

@@ -93,8 +93,8 @@ def check(cache: DependencyCache, integral: ufl.Integral) -> None:
             )
         if gap > 0:
             _check_facet_field(integral, field, gap)
-        if not is_related and integral.integral_type() in ("vertex", "ridge"):
-            raise ProblemError("Only dx, ds and dS can hold functions of another mesh.")
+        if not is_related and integral.integral_type() == "ridge":
+            raise ProblemError("Only dx, ds, dS and dP can hold functions of another mesh.")
     for quantity in find(integral.integrand(), classes.GeometricQuantity):
         other = ufl.domain.extract_unique_domain(quantity)
         same_cells = other.topological_dimension == home.topological_dimension

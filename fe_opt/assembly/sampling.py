@@ -21,6 +21,8 @@ from fe_opt.parallel import Array
 from fe_opt.symbolic.derivatives import ConstantSpace
 from fe_opt.symbolic.numeric import Leaf
 
+_TRACE = 2e-15
+
 
 class Sampler:
     """Supplies the leaves of expressions at one set of points, while no mesh moves."""
@@ -125,6 +127,8 @@ def _basis_table(
         raise ProblemError("A function in a quadrature space has no value at other points.")
     scalar = element.get_component_element(component)[0]
     table = np.array(derivative_table(scalar, location.reference, axes), order="C")
+    # At a node, Basix leaves traces of the other functions, which would fill a diagonal matrix.
+    table[np.abs(table) < _TRACE * np.abs(table).max(axis=1, keepdims=True)] = 0.0
     if space.element.needs_dof_transformations:
         space.mesh.topology.create_entity_permutations()
         if len(table):

@@ -65,6 +65,37 @@ def locate(mesh: Mesh, points: Array, probes: Array | None = None) -> Location:
     return Location(numbers[kept], hosts[kept], *pull_back(mesh, hosts[kept], guests[kept]), found)
 
 
+def locate_vertices(mesh: Mesh, is_wanted: Flags) -> tuple[Indices, Indices]:
+    """An owned cell and its corner for each wanted vertex, on just one rank. Collective.
+
+    The cell is the one that `locate` gives. All ranks that have a vertex must agree on its flag.
+    """
+    comm = mesh.comm
+    vertices = cell_vertices(mesh)[everywhere(mesh, mesh.topology.dim, ghosts=False)]
+    cells, corners = np.nonzero(is_wanted[vertices])
+    numbers = mesh.topology.index_map(0).local_to_global(vertices[cells, corners])
+    scores = np.column_stack([np.zeros(len(cells)), -preference(cell_midpoints(mesh, cells))])
+    own = _best(numbers, scores)
+    sent = [own[numbers[own] % comm.size == rank] for rank in range(comm.size)]
+    bids = comm.alltoall([(numbers[each], scores[each]) for each in sent])
+    ends = np.cumsum([len(each) for each, _ in bids])
+    won = np.zeros(ends[-1], dtype=bool)
+    won[_best(*(np.concatenate(part) for part in zip(*bids, strict=True)))] = True
+    kept = np.concatenate(sent)[np.concatenate(comm.alltoall(np.split(won, ends[:-1])))]
+    return cells[kept], corners[kept]
+
+
+def cell_vertices(mesh: Mesh) -> Indices:
+    """A row for each cell, ghosts included."""
+    array = mesh.topology.connectivity(mesh.topology.dim, 0).array
+    return array.reshape(-1, mesh.ufl_cell().num_vertices)
+
+
+def preference(places: Array) -> Array:
+    """Among equally good places, the one for which this is greatest is taken."""
+    return places @ _PREFERRED_DIRECTION[: places.shape[1]]
+
+
 def _best_local_cells(
     mesh: Mesh, cells: Indices, points: Array, padding: float
 ) -> tuple[Indices, Array]:
@@ -79,8 +110,8 @@ def _best_local_cells(
     candidates = collisions.array
     owners = np.repeat(np.arange(len(points)), np.diff(collisions.offsets))
     _, distance = pull_back(mesh, candidates, points[owners])
-    preference = cell_midpoints(mesh, candidates) @ _PREFERRED_DIRECTION[: points.shape[1]]
-    all_scores = np.column_stack([np.maximum(distance, _ROUND_OFF), -preference])
+    preferred = preference(cell_midpoints(mesh, candidates))
+    all_scores = np.column_stack([np.maximum(distance, _ROUND_OFF), -preferred])
     best = _best(owners, all_scores)
     hosts[owners[best]], scores[owners[best]] = candidates[best], all_scores[best]
     return hosts, scores
