@@ -13,6 +13,7 @@ from fe_opt.assembly.dofs import PointSpace
 from fe_opt.assembly.sparse import first_index
 from fe_opt.domain.entities import everywhere
 from fe_opt.domain.location import Location, locate
+from fe_opt.domain.nearest import distance_from, onto
 from fe_opt.domain.reference_cell import push_forward, reference_midpoint
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Indices, anywhere
@@ -54,7 +55,7 @@ class PointSet:
         """The cells of a mesh that hold the points. Collective."""
         nodes, location = self._located.get(mesh.ufl_domain(), (None, None))
         if anywhere(mesh.comm, not np.array_equal(nodes, mesh.geometry.x)) or location is None:
-            location = locate(mesh, self.coordinates())
+            location = self._locate(mesh)
             self._located[mesh.ufl_domain()] = (mesh.geometry.x.copy(), location)
         return location
 
@@ -63,11 +64,33 @@ class PointSet:
         location = self.find_in(mesh)
         if anywhere(mesh.comm, not location.found.all()):
             lost = np.concatenate(mesh.comm.allgather(self.coordinates()[~location.found]))
-            others = f", and so do {len(lost) - 1} more" if len(lost) > 1 else ""
+            others = f"; {len(lost) - 1} more lie outside too" if len(lost) > 1 else ""
             raise ProblemError(
                 f"The point {tuple(lost[0].tolist())} lies outside the mesh of a function that "
-                f"is evaluated there{others}."
+                f"is evaluated there, by {distance_from(mesh, lost[0]):.3g}{others}."
             )
+        return location
+
+    def _locate(self, mesh: Mesh) -> Location:
+        return locate(mesh, self.coordinates())
+
+
+class Stations(PointSet):
+    """A user's points, which all ranks have. Those just off a mesh count as on it.
+
+    Attributes:
+        everyones: All of them, of which this rank lists its `share`.
+    """
+
+    def __init__(self, mesh: Mesh, everyones: Array) -> None:
+        ends = np.linspace(0, len(everyones), mesh.comm.size + 1).astype(int)
+        self.everyones, self.share = everyones, slice(*ends[mesh.comm.rank :][:2])
+        super().__init__(mesh, everyones[self.share])
+
+    def _locate(self, mesh: Mesh) -> Location:
+        location = locate(mesh, self.coordinates())
+        if anywhere(mesh.comm, not location.found.all()):
+            return locate(mesh, onto(mesh, self.coordinates()))
         return location
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.dofs import PointField
-from fe_opt.assembly.points import PointSet
+from fe_opt.assembly.points import Stations
 from fe_opt.assembly.variables import StepwiseVariable, as_variable
 from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
@@ -28,7 +28,8 @@ def point_value(expr: Expr, x: ArrayLike) -> Functional | ufl.Form:
     rows of points for `x`, that has a source at each.
 
     Where the expression jumps, between cells, it is taken from one of them; which one does not
-    depend on the number of ranks.
+    depend on the number of ranks. A point just off a curved boundary or a surface is taken to the
+    nearest cell.
 
     Raises:
         ProblemError: The point lies outside the mesh.
@@ -101,9 +102,7 @@ class _Observed:
         self._comm, dimension = meshes[0].comm, meshes[0].geometry.dim
         coordinates = _coordinates(self.shared("points", points), dimension)
         self.total = len(coordinates)
-        ends = np.linspace(0, self.total, self._comm.size + 1).astype(int)
-        self._share = slice(ends[self._comm.rank], ends[self._comm.rank + 1])
-        self.points = PointSet(meshes[0], coordinates[self._share])
+        self.points = Stations(meshes[0], coordinates)
         for mesh in meshes:
             self.points.locate_in(mesh)
 
@@ -115,7 +114,7 @@ class _Observed:
         if array.squeeze().shape != tuple(n for n in expected if n != 1) or array.size == 0:
             raise ProblemError(f"The {name} should have shape {expected}, not {array.shape}.")
         field, count = PointField(self.points.space(shape)), math.prod(rows)
-        share = array.reshape(count, self.total, -1)[:, self._share]
+        share = array.reshape(count, self.total, -1)[:, self.points.share]
         series = StepwiseVariable(as_variable(field), share.reshape(count, field.array.size).copy())
         field.array[:] = series.values[0]
         return series
