@@ -1,14 +1,17 @@
 """Values at points: as functionals, and as sources in a residual."""
 
+import functools
 import hashlib
 import math
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from fe_opt.assembly.assembled import AssembledVector, prepare
+from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.dofs import PointField
 from fe_opt.assembly.points import Stations
 from fe_opt.assembly.variables import StepwiseVariable, as_variable
@@ -16,16 +19,19 @@ from fe_opt.domain.entities import mesh_of
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional
 from fe_opt.functionals.in_time import over_times
+from fe_opt.interrupts import check_signals
 from fe_opt.parallel import Array, fail_together
 from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments, domains
+from fe_opt.symbolic.time_markers import reject_time_derivatives
 
 
 def point_value(expr: Expr, x: ArrayLike) -> Functional | ufl.Form:
-    """The value of a scalar expression at the point `x`. Collective.
+    """The value of an expression at the point `x`, or at each of its rows. Collective.
 
-    With a test function in it, this is a point source: a form, to be added to a residual. With
-    rows of points for `x`, that has a source at each.
+    One scalar is a functional like any other. A vector, a tensor or the values at several points
+    serve only `evaluate`, which gives an array. With a test function in the expression, the
+    result is a form: a point source at each of the points, to be added to a residual.
 
     Where the expression jumps, between cells, it is taken from one of them; which one does not
     depend on the number of ranks. A point just off a curved boundary or a surface is taken to the
@@ -41,12 +47,8 @@ def point_value(expr: Expr, x: ArrayLike) -> Functional | ufl.Form:
                 f"A point source is a scalar, not of shape {expr.ufl_shape}: write dot(force, v)."
             )
         return observed.points.sum(expr)
-    if expr.ufl_shape:
-        raise ProblemError(
-            f"point_value takes a scalar, not shape {expr.ufl_shape}: pick a component, as u[0]."
-        )
-    if observed.total != 1:
-        raise ProblemError(f"point_value takes one point, not {observed.total}; see point_misfit.")
+    if expr.ufl_shape or observed.total > 1:
+        return PointValues(observed.points, expr, observed.rows)
     return Functional(observed.points.sum(expr))
 
 
@@ -90,6 +92,38 @@ def point_misfit(
     return Functional(misfit) if moments is None else over_times(misfit, moments, (factor, target))
 
 
+class PointValues(Functional):
+    """An array of values at points. It is refused wherever a scalar is needed."""
+
+    def __init__(self, points: Stations, expr: Expr, rows: tuple[int, ...]) -> None:
+        reject_time_derivatives(expr)
+        self._shape = (*rows, *expr.ufl_shape)
+        self._form = points.sum(ufl.inner(expr, ufl.TestFunction(points.space(expr.ufl_shape))))
+        self._cache = DependencyCache(points.mesh.comm)
+
+    @property
+    def _terms(self) -> NoReturn:  # type: ignore[override]
+        raise ProblemError(
+            f"A cost or functional must be a scalar, but this point_value has shape {self._shape}, "
+            "and serves only evaluate. Take one point and pick a component, as u[0]; or use "
+            "point_misfit."
+        )
+
+    def array(self) -> Array:
+        """The present values, on all ranks. Collective."""
+        vector = self._vector
+        self._cache.refresh()
+        if vector.form.empty():
+            return np.zeros(self._shape)
+        values = np.concatenate(self._cache.comm.allgather(vector.array()))
+        check_signals(self._cache.comm)
+        return values.reshape(self._shape)
+
+    @functools.cached_property
+    def _vector(self) -> AssembledVector:
+        return AssembledVector(self._cache, prepare(self._cache, self._form))
+
+
 class _Observed:
     """An expression with points, given alike on all ranks, of which each rank takes a share."""
 
@@ -100,8 +134,10 @@ class _Observed:
             raise ProblemError("The expression holds no Function or coordinate, and so no mesh.")
         meshes = [mesh_of(domain) for domain in domains(expr)]
         self._comm, dimension = meshes[0].comm, meshes[0].geometry.dim
-        coordinates = _coordinates(self.shared("points", points), dimension)
+        given = self.shared("points", points)
+        coordinates = _coordinates(given, dimension)
         self.total = len(coordinates)
+        self.rows = (self.total,) if self.total > 1 or given.ndim == 2 else ()
         self.points = Stations(meshes[0], coordinates)
         for mesh in meshes:
             self.points.locate_in(mesh)

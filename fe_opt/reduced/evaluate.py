@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx.mesh import EntityMap
@@ -11,6 +12,7 @@ from fe_opt.assembly.dofs import comm_of
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import Functional, FunctionalLike, expression_of
 from fe_opt.functionals.instantaneous import InstantaneousFunctional
+from fe_opt.functionals.observations import PointValues
 from fe_opt.functionals.outer import OuterFunction
 from fe_opt.interrupts import check_signals, interruptible
 from fe_opt.pde.base import BasePDE, listed_stages
@@ -31,25 +33,41 @@ _evaluators: weakref.WeakKeyDictionary[
 
 @interruptible
 def evaluate(
-    f: FunctionalLike,
+    f: FunctionalLike | Sequence[FunctionalLike],
     *,
     along: BasePDE | Sequence[BasePDE] | ReducedFunctional | None = None,
     entity_maps: Sequence[EntityMap] | None = None,
-) -> float:
+) -> Any:
     """The value of a functional or form for the present values of all in it. Collective.
 
-    The result is the same on all ranks. A `Functional` keeps its compiled forms between calls.
+    The result is a float, or an array for the `point_value` of a vector or of many points. It is
+    the same on all ranks. A `Functional` keeps its compiled forms between calls.
 
     Args:
-        f: The functional.
+        f: The functional; or a list of them, for a list of values from one pass.
         along: For functionals in time or of scenarios: a PDE or a list of stages, which are
             solved; or a `ReducedFunctional`, whose controls and stored states are used. Without
             it, nothing is solved.
         entity_maps: For submeshes that were not made by `Domain.submesh`.
     """
-    functional = f if isinstance(f, Functional) else Functional(f)
-    if along is not None:
-        return evaluate_along([functional], along, entity_maps or ())[0]
+    is_listed = isinstance(f, list | tuple)
+    given: Any = f if is_listed else [f]
+    functionals = [each if isinstance(each, Functional) else Functional(each) for each in given]
+    if along is None:
+        values = [_present_value(each, entity_maps) for each in functionals]
+    elif any(isinstance(each, PointValues) for each in functionals):
+        raise ProblemError(
+            "An array of point values is taken from the present state, with no `along`. Solve "
+            "first; or, in time, write [evaluate(values) for t in pde.steps()]."
+        )
+    else:
+        values = evaluate_along(functionals, along, entity_maps or ()) if functionals else []
+    return values if is_listed else values[0]
+
+
+def _present_value(functional: Functional, entity_maps: Sequence[EntityMap] | None) -> Any:
+    if isinstance(functional, PointValues):
+        return functional.array()
     expression = expression_of(functional)
     if not inputs(expression):
         return OuterFunction(expression, ()).value(np.zeros(0))

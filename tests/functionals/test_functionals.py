@@ -136,8 +136,8 @@ def test_bad_observations_raise_on_every_rank():
     for call, message in [
         (lambda: fo.point_value(p.u, (1.01, 0.5)), r"\(1.01, 0.5\) lies outside"),
         (lambda: fo.point_misfit(p.u, [*inside, (-1, 0)], np.ones(3)), "outside"),
-        (lambda: fo.point_value(ufl.grad(p.u), (0.5, 0.5)), "pick a component"),
-        (lambda: fo.point_value(p.u, inside), "one point"),
+        (lambda: 2 * fo.point_value(ufl.grad(p.u), (0.5, 0.5)), "pick a component"),
+        (lambda: fo.Functional(fo.point_value(p.u, inside)), "one point"),
         (lambda: fo.point_value(p.u, (0.5, 0.5, 0.5)), "rows of 2 coordinates"),
         (lambda: fo.point_misfit(p.v, inside, [1, 1]), "without test functions"),
         (lambda: fo.point_misfit(p.u, inside, np.ones(3)), r"shape \(2,\), not \(3,\)"),
