@@ -79,8 +79,6 @@ class _OptimalityCheck:
         # A field with an offset, such as a temperature in kelvins, is as large as it varies.
         means = self._groups.spread(self._groups.sums(metric.shares * here.control))
         self._allowed = self._tolerances(rtol, start, metric.sizes(here.control - means))
-        # A design that presses on its constraints may drift far, for a gain of no account.
-        self._slight = rtol * self._groups.sums(np.abs(here.derivative * (here.control - means)))
         # The share of the cost that may be left to gain, in directions that have not been tried.
         self._share = 10 * rtol**0.5
 
@@ -97,6 +95,13 @@ class _OptimalityCheck:
         self._free = box.projected(here.control, self._derivative) == self._derivative
         self._free &= box.lower < box.upper
         self._noise: float | None = None
+
+        # A design that presses on its constraints may drift far, for a gain of no account. But a
+        # small gain along a steep slope, which nothing holds back, is the mark of a kink.
+        levers = np.abs(here.control - means)
+        whole = self._groups.sums(np.abs(here.derivative) * levers)
+        unheld = self._groups.sums(np.abs(box.projected(here.control, self._derivative)) * levers)
+        self._slight = rtol * whole * (unheld <= min(rtol**0.5, 0.01) * whole)
 
     def _tolerances(self, rtol: float, start: Array | None, deviations: Array) -> Array:
         """For each group, the length of a step that is of no account."""
