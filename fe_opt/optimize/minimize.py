@@ -17,7 +17,9 @@ from fe_opt.optimize.checkpoint import Checkpoint
 from fe_opt.optimize.constraints.augmented_lagrangian import AugmentedLagrangian
 from fe_opt.optimize.constraints.box import Box
 from fe_opt.optimize.drivers import Driver, driver_for
+from fe_opt.optimize.kinks import ADVICE, is_at_kink, may_have_kinks
 from fe_opt.optimize.monitor import Callback, CostSettled, Monitor, Stop, Tolerance
+from fe_opt.optimize.objective import Objective
 from fe_opt.optimize.result import Result
 from fe_opt.reduced.interface import ReducedProblem, SymbolicProblem
 from fe_opt.reduced.reduced_functional import (
@@ -64,7 +66,7 @@ def minimize(
         progress: Whether rank 0 prints a line for each iterate.
         petsc_options: Options for TAO, such as `tao_ls_type`; with "kkt", for its linear solver.
         ftol: Also stop, converged, at a feasible point where the cost has changed by less than this
-            share of its value over five iterations.
+            share of its value over five iterations. At a kink of the cost, that is not converged.
 
     Raises:
         ProblemError: An argument is faulty.
@@ -97,12 +99,14 @@ def minimize(
         if file and isinstance(driver, AugmentedLagrangian):
             file.extras, driver.resumed = driver.estimates, file.stored(driver.estimates())
         controls.write(box.clip(controls.read()))
-        converged, reason = _run(driver, tolerance)
+        converged, reason = _run(driver, tolerance, problem, box)
         value, multipliers = driver.value(), driver.multipliers()
     if not converged:
         violation = monitor.history[-1].get("infeasibility", 0.0)
         if violation > tolerance.feasibility:
             reason += f"; the last iterate is infeasible, by {violation:.2g} of a constraint's size"
+        if may_have_kinks(problem):
+            reason += f". {ADVICE}"
         warnings.warn(f"minimize stopped short: {reason}", stacklevel=3)
     return Result(
         value=value,
@@ -116,13 +120,20 @@ def minimize(
     )
 
 
-def _run(driver: Driver, tolerance: Tolerance) -> tuple[bool, str]:
+def _run(
+    driver: Driver, tolerance: Tolerance, problem: ReducedProblem, box: Box
+) -> tuple[bool, str]:
     try:
         if driver.run(tolerance):
             return True, "the projected gradient met the tolerance"
         return True, "the projected gradient is as small as round-off allows"
+    except CostSettled as stop:
+        driver.restore()
+        if may_have_kinks(problem) and is_at_kink(Objective(problem, box)):
+            return False, f"{stop}, but at a kink, which may be far from the minimum"
+        return True, str(stop)
     except Stop as stop:
-        return isinstance(stop, CostSettled), str(stop)
+        return False, str(stop)
     finally:
         driver.restore()
 
