@@ -37,7 +37,10 @@ def check_controls(test, J, u, **_):
     assert fo.evaluate(J) > fo.evaluate(fo.point_value(u, (0.5, 0.2))) > 0.5
 
 
-def check_optimising(result, q, dx, **_):
+def check_optimising(result, q, sparse, source, misfit, beta, s, gap, dx, ufl, **_):
+    assert sparse.converged
+    assert 0.2 < integral(ufl.conditional(ufl.eq(source, 0), 1.0, 0.0) * dx) < 0.8
+    assert 0 < integral(misfit + beta * abs(s) * ufl.dS) - (beta - 2 * beta**2) < gap < 1e-4
     assert integral(q * dx) == approx(5, 1e-5)
     assert result.multipliers[0] > 0
 
