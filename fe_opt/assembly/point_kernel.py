@@ -66,7 +66,8 @@ class PointKernel:
     def _coefficients(self) -> Array:
         """Shape (points, leaves of the test function, leaves of the trial function)."""
         sizes = [*map(len, self._arguments), 1, 1][:2]
-        return np.broadcast_to(self._program(self._value), (self._sampler.points.count, *sizes))
+        values, shape = self._program(self._value), (self._sampler.points.count, *sizes)
+        return values if np.shape(values) == shape else np.broadcast_to(values, shape)
 
     def _value(self, leaf: Leaf) -> Any:
         terminal = leaf.terminal
@@ -77,9 +78,7 @@ class PointKernel:
             unit = np.eye(len(leaves))[leaves.index(leaf)]
             return unit[:, None] if terminal.number() == 0 else unit
         if isinstance(terminal, PointField):
-            values = np.moveaxis(terminal.array.reshape(-1, *terminal.ufl_shape), 0, -1)[
-                leaf.component
-            ]
+            values = terminal.array.reshape(-1, *terminal.ufl_shape).T[leaf.component[::-1]]
         elif isinstance(terminal, fem.Function):
             owned = terminal.x.array[: owned_size(terminal.function_space)]
             values = self._sampler.matrix(leaf).apply(owned)
