@@ -3,6 +3,7 @@
 UFL's signature will not do: it depends on how many objects a process had made before.
 """
 
+import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -13,13 +14,14 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fe_opt.assembly.dofs import owned_size
+from fe_opt.assembly.points import Stations
 from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.series import Series
 from fe_opt.assembly.variables import as_variable
 from fe_opt.files.archive import Archive, Rows
 from fe_opt.functionals.functional import FormPlaceholder, placeholders
 from fe_opt.functionals.in_time import TimePlaceholder
-from fe_opt.symbolic.structure import Symbolic, expressions, inputs
+from fe_opt.symbolic.structure import Symbolic, arguments, expressions, inputs
 from fe_opt.transient.stage import TransientStage
 
 # Data may themselves have been computed, by another number of ranks.
@@ -95,7 +97,13 @@ def _unfolded(expression: classes.Expr) -> Iterator[Symbolic]:
 
 def _measure(integral: ufl.Integral) -> str:
     degree = integral.metadata().get("quadrature_degree")
-    return f"{integral.integral_type()} {integral.subdomain_id()} {degree}"
+    text, points = (
+        f"{integral.integral_type()} {integral.subdomain_id()} {degree}",
+        integral.subdomain_data(),
+    )
+    if isinstance(points, Stations) and arguments(integral.integrand()):
+        return f"{text} {hashlib.sha256(points.everyones.tobytes()).hexdigest()}"
+    return text
 
 
 def _table(series: Series) -> Rows:
