@@ -37,6 +37,14 @@ def check_controls(test, J, u, **_):
     assert fo.evaluate(J) > fo.evaluate(fo.point_value(u, (0.5, 0.2))) > 0.5
 
 
+def check_points(profile, slope, fitted, a, heights, ends, mesh, **_):
+    assert (profile.shape, slope.shape, profile.argmax()) == ((101,), (2,), approx(30, abs=3))
+    assert fitted.converged
+    assert a.value == approx(1, 1e-4)
+    owned = ends < mesh.topology.index_map(0).size_local
+    assert heights == approx(WORLD.allreduce(owned.sum()) / 2)
+
+
 def check_optimising(result, q, sparse, source, misfit, beta, s, gap, dx, ufl, **_):
     assert sparse.converged
     assert 0.2 < integral(ufl.conditional(ufl.eq(source, 0), 1.0, 0.0) * dx) < 0.8
