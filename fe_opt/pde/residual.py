@@ -7,7 +7,7 @@ the others it is u − T·u − g(q), so data that depend on a control need no t
 import copy
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import ufl
@@ -22,7 +22,7 @@ from fe_opt.conditions.dof_constraint import ConstrainedDofs, DofConstraint, com
 from fe_opt.conditions.interpolant import WeightedForm
 from fe_opt.conditions.prolongation import Prolongation
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import Array, anywhere
+from fe_opt.parallel import Array, Flags, anywhere
 
 
 class Residual:
@@ -34,6 +34,8 @@ class Residual:
         forms: F, as one form for each state. With none, all dofs must be prescribed.
         dof_constraints: The conditions; later ones win.
     """
+
+    _values: Callable[[], Array] | None = None
 
     def __init__(
         self,
@@ -86,6 +88,23 @@ class Residual:
         part.arrange(layout, [self.forms[b] for b in blocks], [self._blocks[b] for b in blocks])
         return part
 
+    def holding(
+        self, held: Flags, terms: Sequence[list[WeightedForm]], values: Callable[[], Array]
+    ) -> "Residual":
+        """The same with more dofs prescribed.
+
+        Each state's `terms` add up to −g there, and serve its derivatives. All of g itself comes
+        from `values`, as the terms may be infinite on other dofs.
+        """
+        blocks = [
+            ConstrainedDofs(each.free & ~held[rows], each.data + more, each.ties)
+            for rows, each, more in zip(self.layout.slices, self._blocks, terms, strict=True)
+        ]
+        other = copy.copy(self)
+        other.arrange(self.layout, self.forms, blocks)
+        other._values = values  # noqa: SLF001
+        return other
+
     def compile(self, variables: Sequence[Variable] = (), order: int = 0) -> None:
         """Compile R, and all that its derivatives in `variables` up to `order` need."""
         for _, term in self._terms:
@@ -135,6 +154,8 @@ class Residual:
 
     def prescribed(self) -> Array:
         """g on the dofs that are not free, and zero on the others."""
+        if self._values:
+            return self._values()
         if versions(self._frozen) != self._frozen_at:
             raise ProblemError(
                 "The mesh has moved, and the weights of a Tie hold its geometry. Make the PDE anew."
