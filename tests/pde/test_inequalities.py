@@ -210,6 +210,15 @@ def test_a_set_that_goes_round_in_circles_is_settled(patience, monkeypatch):
     assert distance(u.x.array.reshape(-1, 3), (-0.5, 0, 0)) < 1e-15
 
 
+def test_a_taylor_test_passes_near_a_kink_and_fails_on_it():
+    p = string(4)
+    table = fem.Constant(p.mesh, -0.998)
+    reduced = fo.ReducedFunctional(p.u**2 * dx, p.pde(lower=table), table)
+    assert fo.taylor_test(reduced, {table: -1.0}).passed
+    table.value = -1.0  # The middle just touches.
+    assert fo.taylor_test(reduced, {table: 1.0}).gradient_rate == approx(1, abs=0.01)
+
+
 def test_dofs_that_only_touch_are_free_and_equal_bounds_hold():
     p = string(load=0.0)
     slope = fo.ReducedFunctional(p.u * dx, p.pde(lower=0.0), p.f).derivative({p.f: 1.0})
