@@ -268,6 +268,9 @@ def _rate(remainders: Array, floor: Array) -> float:
     if len(clear) < 2:
         return math.inf
     last, earlier = clear[-1], clear[max(len(clear) - 3, 0)]
+    # No error in a derivative vanishes so abruptly: the longer steps have crossed a kink.
+    if last + 1 < len(floor) and remainders[last] > 32 * floor[last + 1]:
+        return math.inf
     return float(np.log2(remainders[earlier] / remainders[last]) / (last - earlier))
 
 
