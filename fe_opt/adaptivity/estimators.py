@@ -10,7 +10,7 @@ from fe_opt.functionals.functional import Functional, FunctionalLike
 from fe_opt.functionals.scenarios import scenarios_in
 from fe_opt.interrupts import interruptible
 from fe_opt.pde.base import BasePDE, stage_of
-from fe_opt.pde.steady import PDE
+from fe_opt.pde.steady import PDE, BoundedStage
 from fe_opt.reduced.evaluate import evaluate
 from fe_opt.reduced.reduced_functional import ReducedFunctional, problem_of
 
@@ -67,6 +67,8 @@ def steady_pde_of(subject: Any, goal: Any, indicator: Any) -> PDE:
         kind = f"a {type(pde).__name__}"
         kind = "a transient one" if isinstance(pde, BasePDE) and stage_of(pde).timeline else kind
         raise ProblemError(f"Errors are estimated for a steady PDE or its optimum, not for {kind}.")
+    if isinstance(stage_of(pde), BoundedStage):
+        raise ProblemError("Errors are not estimated for a PDE with bounds on its state.")
     if is_reduced and goal is not None:
         raise ProblemError("The goal of a ReducedFunctional is its cost; give no other.")
     if indicator == "dwr" and goal is None and not is_reduced:

@@ -53,7 +53,8 @@ def driver_for(
             raise ProblemError('method="kkt" takes bounds, but no other constraints. Use "auto".')
         if (lagrangian := problem.lagrangian()) is None:
             raise ProblemError(
-                'method="kkt" is for steady problems only, with one PDE and no scenarios.'
+                'method="kkt" is for steady problems only, with one PDE and no scenarios, and '
+                "without `lower` or `upper` on its state."
             )
         if lagrangian.has_null_space:
             raise ProblemError('method="kkt" does not support a null space: pin a point instead.')

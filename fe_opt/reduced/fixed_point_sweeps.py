@@ -17,7 +17,7 @@ from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, dot, norm
 from fe_opt.pde.fixed_point import FixedPointMap, Pullback
 from fe_opt.pde.monolithic import MonolithicSolver
-from fe_opt.pde.steady import SteadyStage
+from fe_opt.pde.steady import BoundedStage, SteadyStage
 from fe_opt.reduced.cost import Cost
 from fe_opt.reduced.simulation import Simulation
 from fe_opt.reduced.sweeps import Sweeps
@@ -44,6 +44,8 @@ class FixedPointSweeps(Sweeps):
             raise ProblemError(f"The adjoint {kind!r} is for a single PDE, without scenarios.")
         if not isinstance(stage := simulation.graph.stages[0], SteadyStage):
             raise ProblemError(f"The adjoint {kind!r} is for steady problems only.")
+        if isinstance(stage, BoundedStage):
+            raise ProblemError(f"The adjoint {kind!r} does not support bounds on the state.")
         self._layout, self._summand = stage.layout, cost.sums[0].summand
         self._solution = simulation.solutions.of(stage)
         self._adjoints[self._solution] = stage.trajectory()

@@ -21,7 +21,7 @@ from fe_opt.functionals.scenarios import scenarios_in
 from fe_opt.parallel import Array, Flags, Operator
 from fe_opt.pde.monolithic import MonolithicSolver
 from fe_opt.pde.stage import Stage
-from fe_opt.pde.steady import SteadyStage
+from fe_opt.pde.steady import BoundedStage, SteadyStage
 from fe_opt.pde.timeline import Timeline
 from fe_opt.reduced.cost import Cost, as_cost, stage_in_time
 from fe_opt.reduced.fixed_point_sweeps import FixedPointSweeps
@@ -106,7 +106,8 @@ class SimulatedProblem(SymbolicProblem):
         parts: BlockVector = {}
         for each in self._solutions("adjoint"):
             if isinstance(stage := each.stage, SteadyStage):
-                values = np.where(stage.residual.free, -self.sweeps.adjoint(each), 0.0)
+                z = self.sweeps.adjoint(each)
+                values = np.where(stage.free_dofs(), -z, 0.0)
                 parts |= stage.states.split(stage.residual.ties.prolong(values))
         if not parts:
             raise ProblemError("Only the adjoint of a steady PDE is available as a Function.")
@@ -211,7 +212,7 @@ class SimulatedProblem(SymbolicProblem):
         stage, count = self.simulation.workspace.main, len(self.simulation.graph.stages)
         if count > 1 or not isinstance(stage, SteadyStage) or scenarios_in(self.cost):
             return None
-        return SteadyLagrangian(stage, self.sweeps)
+        return None if isinstance(stage, BoundedStage) else SteadyLagrangian(stage, self.sweeps)
 
 
 def _is_in_operator(variable: Variable, stage: Stage) -> bool:
