@@ -32,6 +32,12 @@ def check_pdes(ring, mean, inflow, u, x, dx, ufl, **_):
     assert inflow == approx(integral((u**3 - 1) * dx))
 
 
+def check_contact(by_depth, force, w, **_):
+    assert distance(w.x.array) == 0.25
+    assert -1 < by_depth < -0.5
+    assert force == approx(1e7, 1e-10)
+
+
 def check_controls(test, J, u, **_):
     assert test.passed
     assert fo.evaluate(J) > fo.evaluate(fo.point_value(u, (0.5, 0.2))) > 0.5
