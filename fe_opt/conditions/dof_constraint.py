@@ -13,6 +13,8 @@ from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.conditions.dof_selection import DofSelection
 from fe_opt.conditions.interpolant import WeightedForm, interpolate
 from fe_opt.conditions.prolongation import TieMatrices, self_tied, tie_matrices
+from fe_opt.conditions.wall import Wall
+from fe_opt.conditions.wall_ties import WallTies, wall_ties
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Flags, largest
 
@@ -25,6 +27,9 @@ class DofConstraint:
         is_part_of_space: Whether it wins over Dirichlet conditions, and yields to other ties,
             wherever it stands among them.
         follows_geometry: Whether `sources` would be others on a moved mesh.
+        is_periodic: Whether `sources` joins two sides, so that a wall goes on across them.
+        yields: Whether all others win over it, wherever it stands among them.
+        wall: If there is one, it says u·n = 0 instead, in the dofs that the others leave.
     """
 
     block: int
@@ -34,6 +39,9 @@ class DofConstraint:
     sources: SparseMatrix | None = None
     is_part_of_space: bool = False
     follows_geometry: bool = False
+    is_periodic: bool = False
+    yields: bool = False
+    wall: Wall | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,8 @@ def combine(
     free = np.ones(owned_size(space), dtype=bool)
     is_tied = np.zeros_like(free)
     claims = []
-    for each in sorted(dof_constraints, key=lambda each: each.is_part_of_space):
+    plain = [each for each in dof_constraints if each.wall is None]
+    for each in sorted(plain, key=lambda each: (each.is_part_of_space, not each.yields)):
         terms, reached = interpolate(cache, each.space, each.value, each.selection)
         if each.sources is not None:
             reached &= ~is_tied if each.is_part_of_space else ~self_tied(each.sources)
@@ -63,9 +72,26 @@ def combine(
         data += [replace(term, scale=-term.scale * (free & reached)) for term in terms]
         rows += [(free & reached, sources)] if sources else []
         free &= ~reached
-    if ties := tie_matrices(rows):
+    slips = _slips(cache, dof_constraints, free, is_tied)
+    for slip in slips:
+        free &= ~slip.reached
+    if ties := tie_matrices(rows, [(s.reached, s.sources) for s in slips if s.sources]):
         _require_agreement(cache, ties, free, [(s, reached) for s, _, reached in claims])
+        for slip in slips:
+            slip.require_agreement(ties, free)
     return ConstrainedDofs(free, data, ties)
+
+
+def _slips(
+    cache: DependencyCache, dof_constraints: Sequence[DofConstraint], free: Flags, is_tied: Flags
+) -> list[WallTies]:
+    """One for each vector of the state that has walls."""
+    periodic = [each.sources for each in dof_constraints if each.is_periodic and each.sources]
+    walls: dict[tuple[int, ...], list[Wall]] = {}
+    for each in dof_constraints:
+        if each.wall is not None:
+            walls.setdefault(tuple(each.space.component()), []).append(each.wall)
+    return [wall_ties(cache.comm, each, free, is_tied, periodic) for each in walls.values()]
 
 
 def _require_agreement(

@@ -5,7 +5,7 @@ the equation is Wᵀ·F(W·y) = 0 with W = (I − T)⁻¹. So solvers work on y,
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,20 +14,33 @@ from fe_opt.assembly.sparse import SparseMatrix, entries_of, from_entries, summe
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags
 
+type Rows = tuple[Flags, SparseMatrix]
+
 _LONGEST_CHAIN = 16
 
 
 @dataclass(frozen=True)
 class TieMatrices:
-    """T and W of one state, and the rows that T has."""
+    """T and W of one state.
+
+    Attributes:
+        is_tied: The rows that T has, but for those of slip walls. These bear a force, and so count
+            as Dirichlet conditions do.
+        spread: W without the slip walls, if there are other ties.
+    """
 
     is_tied: Flags
     sources: SparseMatrix
     expansion: SparseMatrix
+    spread: SparseMatrix | None
 
 
-def tie_matrices(ties: Sequence[tuple[Flags, SparseMatrix]]) -> TieMatrices | None:
+def tie_matrices(ties: Sequence[Rows], slips: Sequence[Rows] = ()) -> TieMatrices | None:
     """From some rows of each of several matrices. Collective."""
+    if slips and (both := tie_matrices([*ties, *slips])):
+        if others := tie_matrices(ties):
+            return replace(both, is_tied=others.is_tied, spread=others.spread)
+        return replace(both, is_tied=np.zeros_like(both.is_tied), spread=None)
     if not ties:
         return None
     first, last = ties[0][1].mat.getOwnershipRange()
@@ -47,7 +60,8 @@ def tie_matrices(ties: Sequence[tuple[Flags, SparseMatrix]]) -> TieMatrices | No
             )
         powers.append(SparseMatrix(power))
     is_tied = np.bincount(rows, minlength=len(own)) > 0
-    return TieMatrices(is_tied, sources, summed([(1.0, each) for each in powers]))
+    expansion = summed([(1.0, each) for each in powers])
+    return TieMatrices(is_tied, sources, expansion, expansion)
 
 
 def self_tied(sources: SparseMatrix) -> Flags:

@@ -128,7 +128,8 @@ class Periodic(Condition):
         sources = _sources(
             cache, state, space, value, self._selection, lambda x: x[: len(shift)] - shift
         )
-        return DofConstraint(block, space, ufl.zero(value.ufl_shape), self._selection, sources)
+        zero = ufl.zero(value.ufl_shape)
+        return DofConstraint(block, space, zero, self._selection, sources, is_periodic=True)
 
 
 def _side_with_image(mesh: Mesh, shift: Array) -> Boundary:
