@@ -41,7 +41,7 @@ class WallTies:
     def require_agreement(self, ties: TieMatrices, free: Flags) -> None:
         """Ties that have taken dofs of the wall must not let the field cross it. Collective."""
         crossing = SparseMatrix(self.normals.mat.matMult(ties.expansion.mat))
-        crossing.scale(1.0, free)
+        crossing.scale(1.0, free.astype(float))
         weights = entries_of(crossing.mat)[2]
         if anywhere(crossing.mat.comm.tompi4py(), (abs(weights) > _PARALLEL + 2 * self.bend).any()):
             raise ProblemError(

@@ -191,8 +191,10 @@ def test_a_wall_goes_on_across_periodic_sides():
         W = flow_space(domain.mesh)
         F, w, u, _, v = stokes(W)
         bcs = [fo.Periodic(W, (1, 0)), fo.Slip(W.sub(0), on=domain.boundary("top", "bottom"))]
-        solved(F - v[0] * dx, w, bcs[::step], nullspace=W.sub(1))
+        pde = solved(F - v[0] * dx, w, bcs[::step], nullspace=W.sub(1))
         fluxes.append(integral(u[0] * dx))
+        wall = fo.reaction(pde, W.sub(0), (1, 0), on=domain.boundary("bottom"))
+        assert fo.evaluate(wall) == pytest.approx(fluxes[-1] - 1, rel=1e-10)
     assert fluxes[0] == pytest.approx(fluxes[1], rel=1e-11) and 0.3 < fluxes[0] < 1
 
 
