@@ -5,6 +5,7 @@ from fe_opt import supported as _supported  # noqa: F401  (before all that impor
 from fe_opt.adaptivity.estimators import estimate_error
 from fe_opt.adaptivity.loop import adapt
 from fe_opt.conditions.dirichlet import Dirichlet
+from fe_opt.conditions.slip import Slip
 from fe_opt.conditions.tie import Periodic, Tie
 from fe_opt.conditions.variable_degree import VariableDegree
 from fe_opt.controls.control import Control
@@ -56,6 +57,7 @@ __all__ = [
     "Reference",
     "Result",
     "Scenarios",
+    "Slip",
     "StateBounds",
     "Tie",
     "TimeSeries",

@@ -53,8 +53,8 @@ def reaction(
         )
 
     owned = Interpolant(stage.cache.fork(), space, value, select_dofs(space, on)).array()
-    if ties := stage.residual.ties.blocks[block]:
-        owned = ties.expansion.apply(owned * ~ties.is_tied)
+    if (ties := stage.residual.ties.blocks[block]) and ties.spread:
+        owned = ties.spread.apply(owned * ~ties.is_tied)
     weights = stage.states.variables[block].to_user(owned, "weights of a reaction")
 
     forms = stage.forms if terms is None else listed_forms(terms, stage.states.variables)

@@ -158,7 +158,7 @@ class Residual:
             return self._values()
         if versions(self._frozen) != self._frozen_at:
             raise ProblemError(
-                "The mesh has moved, and the weights of a Tie hold its geometry. Make the PDE anew."
+                "The mesh has moved, and a Slip or a Tie holds its geometry. Make the PDE anew."
             )
         result = np.zeros(self.layout.size)
         for rows, term in self._data:

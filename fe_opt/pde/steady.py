@@ -129,8 +129,8 @@ class PDE(BasePDE[SteadyStage]):
         F: The residual: a form with a test function, or a list with one for each state.
         u: The state: a `Function`, mixed or not, or a list of them. Its values are the first
             guess of Newton's method.
-        bcs: `Dirichlet`, `Periodic`, `Tie` and `VariableDegree` conditions, or DOLFINx's
-            `DirichletBC`. Later ones win on shared dofs.
+        bcs: `Dirichlet`, `Slip`, `Periodic`, `Tie` and `VariableDegree` conditions, or DOLFINx's
+            `DirichletBC`. Later ones win on shared dofs, but a `Slip` yields to all.
         petsc_options: Options for SNES and KSP, without a prefix. They override our choice of
             solver, and the adjoint follows them.
         adjoint_petsc_options: KSP options in which the adjoint differs. With a `pc_type` among

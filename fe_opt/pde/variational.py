@@ -122,7 +122,7 @@ class VariationalStage(Stage):
         for each in self.statement.bcs:
             if not isinstance(each, Condition | fem.DirichletBC):
                 raise ProblemError(
-                    "bcs holds Dirichlet, Periodic, Tie and VariableDegree conditions, or "
+                    "bcs holds Dirichlet, Slip, Periodic, Tie and VariableDegree conditions, or "
                     f"DOLFINx's DirichletBC; not a {type(each).__name__}."
                 )
         return [

@@ -26,8 +26,9 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
 
 
-def check_pdes(ring, mean, inflow, u, x, dx, ufl, **_):
+def check_pdes(ring, flow, mean, inflow, u, x, dx, ufl, **_):
     assert integral(ring * ufl.sin(2 * np.pi * x[0]) * dx) == approx(0.5 / (1 + 4 * np.pi**2), 1e-3)
+    assert integral(flow[1] * dx) == approx(1 - 2 * np.tanh(0.5), 1e-4)
     assert mean == approx(3 - 4j)
     assert inflow == approx(integral((u**3 - 1) * dx))
 
