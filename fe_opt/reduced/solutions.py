@@ -12,6 +12,8 @@ from fe_opt.reduced.graph import StageGraph
 from fe_opt.reduced.solution import Solution
 from fe_opt.reduced.workspace import Workspace
 
+_MANY_LEVELS = 16
+
 
 class Solutions:
     """Each is made when it is first asked for, and not yet solved.
@@ -29,8 +31,9 @@ class Solutions:
         self.active = [s for s in graph.stages if len(graph.stages) == 1 or self.feels(s, in_forms)]
         self.variables = [*(v for stage in self.active for v in stage.layout.variables), *in_forms]
         self.variables += [v for s in self.active if s.previous for v in s.previous.variables]
-        for tracked in (each for v in self.variables for each in workspace.trackers(v)):
-            tracked.varies = True
+        for variable in (v for v in self.variables if not self._lasts(v)):
+            for tracked in workspace.trackers(variable):
+                tracked.varies = True
         self._internal = {*workspace.overwritten, *merged(*workspace.written.values())}
         # What tables read, and what they must not: nothing is differentiated through them.
         self._tabulated: set[TrackedArray] = set()
@@ -97,6 +100,13 @@ class Solutions:
         self._require_fixed_tables()
         for tracked in (each for v in scenario.values for each in self._workspace.trackers(v)):
             tracked.varies = tracked.is_fleeting = True
+
+    def _lasts(self, variable: Variable) -> bool:
+        """Whether it is a coefficient for so many time steps that matrices with it pay."""
+        stages = [s for s in self._graph.stages if variable.is_among(s.dependencies)]
+        long = [s for s in stages if s.levels > _MANY_LEVELS and variable not in s.overwritten]
+        is_stepwise = any(each.in_forms is variable for each in self._workspace.controls.stepwise)
+        return variable.is_distributed and bool(long) and not is_stepwise
 
     def _require_fixed_tables(self) -> None:
         if self._tabulated & (self._changing | self._of_scenarios):
