@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import BlockVector
@@ -15,6 +15,18 @@ from fe_opt.parallel import Array
 from fe_opt.pde.progress import with_progress
 from fe_opt.pde.timeline import Timeline
 from fe_opt.pde.trajectory import Trajectory
+
+
+class LevelwiseSum(Protocol):
+    """Σₙ (∂Rₙ/∂x)ᵀ·zₙ for some `variables`, in place of a product at each level but the first."""
+
+    variables: Sequence[Variable]
+
+    def add(self, z: Array) -> None:
+        """Take in the level that is loaded."""
+
+    def total(self) -> BlockVector:
+        """All so far."""
 
 
 class Stage(ABC):
@@ -102,6 +114,12 @@ class Stage(ABC):
     def restore(self, snapshot: Any) -> None:
         """Go back to a snapshot."""
         self.cache.assign(self.layout.split(snapshot))
+
+    def levelwise_sum(
+        self, constant: Sequence[Variable], stepwise: Sequence[Variable]
+    ) -> LevelwiseSum | None:
+        """A new one, for those of the `constant` variables that it suits; `stepwise` ones vary."""
+        return None
 
     def degree_in(self, variables: Sequence[Variable]) -> float:
         """A bound on the polynomial degree of R. An affine one has no Hessian to apply."""

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from fe_opt.assembly.differentiable import BlockVector
+from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, largest
-from fe_opt.pde.stage import Stage
+from fe_opt.pde.stage import LevelwiseSum, Stage
 from fe_opt.reduced.solution import Solution
 from fe_opt.reduced.workspace import Workspace
 
@@ -30,12 +31,11 @@ class AdjointSweep:
         self.result = np.zeros(workspace.controls.size)
         self.loads: dict[Solution, Array] = {}
         self._carried: dict[Solution, Array] = {}
+        self._sums: dict[Solution, LevelwiseSum | None] = {}
 
     def load_of(self, solution: Solution) -> Array:
-        """Its entry of `loads`."""
-        return (
-            self.loads[solution] if solution in self.loads else np.zeros(solution.stage.layout.size)
-        )
+        """A copy of its entry of `loads`."""
+        return self._load(solution).copy()
 
     def take(self, solution: Solution | None, sources: Iterable[Source]) -> None:
         """Take in derivatives at the loaded level of a solution; or, with None, at no time."""
@@ -43,21 +43,23 @@ class AdjointSweep:
         for step, parts, reads in sources:
             self._workspace.acting[stage].add(self.result, step, parts)
             for each in [solution, *reads] if solution else reads:
-                _add(self.loads, each, each.stage.layout.join(parts))
+                _add(self.loads, each, each.stage.layout, parts)
             if solution and stage and stage.previous:
-                _add(self._carried, solution, stage.previous.join(parts))
+                _add(self._carried, solution, stage.previous, parts)
 
     def step(self, batch: Sequence[Solution], level: int) -> Sequence[Array]:
         """Solve a loaded level, pass its derivatives on, and return z for each of the batch."""
         stage, workspace = batch[0].stage, self._workspace
-        loads = [self.load_of(each) for each in batch]
+        loads = [self._load(each) for each in batch]
         if stage not in self._active:
             return loads
         step = stage.step_of(level)
         inputs = [*workspace.acting[stage].parts(self.result, step)]
-        inputs += stage.previous.variables if stage.previous and level else ()
         upstream = [each.stage for each in batch[0].upstream if each.stage in self._active]
         inputs += [state for each in upstream for state in each.layout.variables]
+        if deferred := self._deferred(batch[0], inputs) if level else None:
+            inputs = [each for each in inputs if each not in deferred.variables]
+        inputs += stage.previous.variables if stage.previous and level else ()
         try:
             if len(batch) > 1:
                 multipliers = list(stage.solve_adjoint(-np.array(loads), inputs))
@@ -65,16 +67,38 @@ class AdjointSweep:
                 multipliers = [stage.solve_adjoint(-loads[0], inputs)]
         except ConvergenceError as error:
             raise _explained(error, batch, loads, level) from None
+        if deferred:
+            deferred.add(multipliers[0])
+            if level == 1:
+                self.take(batch[0], [(step, deferred.total(), batch[0].upstream)])
+                del self._sums[batch[0]]
         for each, z in zip(workspace.each_of(batch), multipliers, strict=True):
             self.take(each, [(step, stage.jacobian_transposed_action(z, inputs), each.upstream)])
-            del self.loads[each]
+            self.loads.pop(each, None)
             if each in self._carried:
                 self.loads[each] = self._carried.pop(each)
         return multipliers
 
+    def _load(self, solution: Solution) -> Array:
+        size = solution.stage.layout.size
+        return self.loads[solution] if solution in self.loads else np.zeros(size)
 
-def _add(sums: dict[Solution, Array], key: Solution, term: Array) -> None:
-    sums[key] = sums[key] + term if key in sums else term
+    def _deferred(self, solution: Solution, inputs: list[Variable]) -> LevelwiseSum | None:
+        if solution not in self._sums:
+            stepwise = [each.in_forms for each in self._workspace.acting[solution.stage].stepwise]
+            constant = [each for each in inputs if each not in stepwise]
+            self._sums[solution] = solution.stage.levelwise_sum(constant, stepwise)
+        return self._sums[solution]
+
+
+def _add(sums: dict[Solution, Array], key: Solution, layout: Layout, parts: BlockVector) -> None:
+    """The arrays of `sums` are ours to change."""
+    for variable, rows in zip(layout.variables, layout.slices, strict=True):
+        if variable in parts and key not in sums:
+            sums[key] = layout.join(parts)
+            return
+        if variable in parts:
+            sums[key][rows] += parts[variable]
 
 
 def _explained(

@@ -189,7 +189,7 @@ class Sweeps:
             if solution.trajectory.keeps_all:
                 return self._adjoints[solution][level]
             if level == solution.stage.levels - 1 and solution in self._seeds:
-                first.loads[solution] = self._seeds[solution]
+                first.loads[solution] = self._seeds[solution].copy()
             first.take(solution, self._gradients(terms.get(solution, []), level, gradient))
             return first.step([solution], level)[0]
 

@@ -44,9 +44,11 @@ class SecondOrderStage(TransientStage):
         states = super().solve(level, before)
         if before is None:
             return states
-        after, rows = self._padded(states), self._rows
+        after, rows = np.empty(self.layout.size), self._rows
+        after[: self._size] = states
         for u, e, (of_change, *of_old) in self._updates():
-            after[rows[e]] = of_change * (states[rows[u]] - before[rows[u]])
+            np.subtract(states[rows[u]], before[rows[u]], out=after[rows[e]])
+            after[rows[e]] *= of_change
             for factor, old in zip(of_old, self.stepper.carried[u], strict=True):
                 if factor:
                     after[rows[e]] += factor * before[rows[old]]
@@ -69,11 +71,10 @@ class SecondOrderStage(TransientStage):
     def solve_adjoint(self, b: Array, variables: Sequence[Variable]) -> Array:
         if not self._level:
             return super().solve_adjoint(b, variables)
-        z, rows = b.copy(), self._rows
+        load, rows = b[: self._size].copy(), self._rows
         for u, e, factors in self._updates():
-            z[rows[u]] += factors[0] * b[rows[e]]
-        z[: self._size] = super().solve_adjoint(z[: self._size], variables)
-        return z
+            load[rows[u]] += factors[0] * b[rows[e]]
+        return np.concatenate([super().solve_adjoint(load, variables), b[self._size :]])
 
     def jacobian_action(self, direction: BlockVector) -> Array:
         result = self._padded(super().jacobian_action(direction))

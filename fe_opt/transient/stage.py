@@ -2,22 +2,26 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from fe_opt import shortcuts
 from fe_opt.assembly.assembled import prepare
+from fe_opt.assembly.differentiable import BlockVector
 from fe_opt.assembly.series import Series
 from fe_opt.assembly.variables import Layout, StepwiseVariable, Variable, as_variable, without_views
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
 from fe_opt.conditions.interpolant import Expression, as_expression
 from fe_opt.errors import ConvergenceError, ProblemError
-from fe_opt.parallel import Array
+from fe_opt.parallel import Array, total
 from fe_opt.pde.block_triangular import solver_for
 from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
 from fe_opt.pde.monolithic import MonolithicSolver
@@ -32,12 +36,15 @@ from fe_opt.symbolic.rates import Rates, name_rates
 from fe_opt.symbolic.schemes import SCHEMES
 from fe_opt.symbolic.structure import find, inputs, replace
 from fe_opt.symbolic.time_markers import Previous
+from fe_opt.transient.deferred import Correlations, DeferredSum, correlations_of
+from fe_opt.transient.linear_step import LinearStep
 from fe_opt.transient.predictor import Predictor
 from fe_opt.transient.rate_data import RateData
 from fe_opt.transient.stepper import TimeStepper
 from fe_opt.transient.storage import trajectory_maker
 from fe_opt.transient.theta import ThetaStepper
 
+_MANY_LEVELS = 50  # Beyond these, preparing for the steps pays on any mesh.
 #: The stepper for each name that `scheme` takes.
 STEPPERS: dict[str, type[TimeStepper]] = dict.fromkeys(SCHEMES, ThetaStepper)
 
@@ -77,7 +84,9 @@ class TransientStage(VariationalStage):
         self.operator_dependencies = self.solvers[1].operator_dependencies
         self.cache.expect_changes(self.overwritten[:-1])
         self.cache.track(self._has_new_data)
+        self._correlations: dict[tuple[Variable, ...], Correlations] = {}
         is_large = is_worth_lagging(self.layout.comm.allreduce(self.layout.size))
+        self._is_long = is_large or (self.levels > _MANY_LEVELS and shortcuts.allowed())
         for variable in (*self.layout.variables, *self.previous.variables):
             self.cache.track(variable).is_fleeting |= is_large
         self._predictor = (
@@ -90,6 +99,8 @@ class TransientStage(VariationalStage):
 
     def solve(self, level: int, before: Array | None, has_new_data: bool = False) -> Array:
         solver = self._enter(level, before, has_new_data)
+        if before is not None and (after := self._solve_linear(solver, before)) is not None:
+            return after
         try:
             if before is None or solver.residual.is_linear:
                 solver.solve()
@@ -105,6 +116,19 @@ class TransientStage(VariationalStage):
     def load(self, level: int, before: Array | None, after: Array) -> None:
         self._enter(level, before)
         self.cache.assign(self.layout.split(after))
+
+    def jacobian_action(self, direction: BlockVector) -> Array:
+        if not (step := self._ready_step()):
+            return super().jacobian_action(direction)
+        others = {v: part for v, part in direction.items() if v not in self.previous.variables}
+        step.add_action(direction, result := super().jacobian_action(others))
+        return result
+
+    def jacobian_transposed_action(self, z: Array, variables: Sequence[Variable]) -> BlockVector:
+        if not (step := self._ready_step()):
+            return super().jacobian_transposed_action(z, variables)
+        others = [each for each in variables if each not in self.previous.variables]
+        return super().jacobian_transposed_action(z, others) | step.transposed_action(z, variables)
 
     def snapshot(self) -> Any:
         scalars = [float(each) for each in self._scalars]
@@ -128,6 +152,18 @@ class TransientStage(VariationalStage):
                     f"but {variable.label} is."
                 )
 
+    def levelwise_sum(
+        self, constant: Sequence[Variable], stepwise: Sequence[Variable]
+    ) -> DeferredSum | None:
+        if not self._is_long:
+            return None
+        states = [*self.layout.variables, *self.previous.variables]
+        known = states, [*self.overwritten[:-1], *stepwise], self.levels
+        for variable in constant:
+            if (key := (variable, *stepwise)) not in self._correlations:
+                self._correlations[key] = correlations_of(self.residual, variable, *known)
+        return DeferredSum(self.residual, {v: self._correlations[v, *stepwise] for v in constant})
+
     def trajectory(self) -> Trajectory:
         return self._new_trajectory()
 
@@ -144,6 +180,33 @@ class TransientStage(VariationalStage):
             if form.empty()
             else self.stepper.reaction_form(fix_quadrature(form), rates)
         )
+
+    @functools.cached_property
+    def _linear_step(self) -> LinearStep | None:
+        unknowns = [*self.layout.variables, *self.previous.variables]
+        is_wanted = (
+            self._is_long and self.solvers[1].solves_blocks and not self.cache.is_matrix_free
+        )
+        is_linear = is_wanted and self.residual.degree_in(unknowns) <= 1
+        return LinearStep(self.residual, self.previous) if is_linear else None
+
+    def _ready_step(self) -> LinearStep | None:
+        """Beside iterative solves, it would gain little for its memory."""
+        step = self._linear_step if self._loaded else None
+        return step if step and not self.is_iterative and step.is_ready() else None
+
+    def _solve_linear(self, solver: EquationSolver, before: Array) -> Array | None:
+        """After a failure, the solver's own way will name its cause."""
+        if step := self._ready_step():
+            with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
+                after = solver.solve_tangent(step.load(self.previous.split(before)))
+                if np.isfinite(
+                    total(self.layout.comm, np.negative(after, after).sum(keepdims=True))[0]
+                ):
+                    solver.assign(after)
+                    self.counts["nonlinear_iterations"] += 1
+                    return after
+        return None
 
     def _solve_nonlinear(self, solver: EquationSolver, level: int, before: Array) -> None:
         if self._predictor:
