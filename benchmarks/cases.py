@@ -140,6 +140,7 @@ CASES = (
     Case(Job("navier-stokes", 27), (_two_ranks(_SADDLE),), (_under(6000), _CHEAP_GRADIENT)),
     Case(Job("convection", 64), (_hand(math.inf, _EXACT), _two_ranks(_EXACT)), (_under(1000),)),
     Case(Job("burgers", 48, steps=50), (_hand(1.1, _EXACT), _adjoint(4))),
+    Case(Job("waveform", 256, steps=1000), (_hand(2, _EXACT),)),
     Case(
         Job("tiny", 8),
         targets=(

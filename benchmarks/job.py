@@ -11,7 +11,7 @@ class Job:
 
     Attributes:
         alpha: The weight of the control's cost, on the cube.
-        steps: How many iterations the cantilever takes, or time steps Burgers' equation.
+        steps: How many iterations the cantilever takes, or time steps a transient workload.
         package: What factorises in the hand-tuned 2D script, "petsc" or "mumps".
     """
 

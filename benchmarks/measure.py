@@ -19,7 +19,7 @@ type Work = Callable[[], Figures]
 type Prepare = Callable[[Job, Mesh], Work]
 
 #: These are too short to time once.
-_REPEATS = dict.fromkeys(("heat", "load", "loads", "nonlinear-loads"), 5)
+_REPEATS = dict.fromkeys(("heat", "load", "loads", "nonlinear-loads", "waveform"), 5)
 _WARM_UP_SIZES = {"drag": 8, "stokes": 3, "navier-stokes": 3}
 
 

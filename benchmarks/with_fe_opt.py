@@ -9,6 +9,7 @@ from mpi4py import MPI
 import large_workloads as large
 import numpy as np
 import ufl
+import waves
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from job import Figures, Job
@@ -152,6 +153,28 @@ def burgers(job: Job, mesh: Mesh) -> Work:
     return lambda: evaluate(reduced, s.q, direction)
 
 
+def waveform(job: Job, mesh: Mesh) -> Work:
+    V, t, times = (
+        fem.functionspace(mesh, ("Lagrange", 1)),
+        fem.Constant(mesh, 0.0),
+        waves.times(job),
+    )
+    u, v, m, direction = fem.Function(V), ufl.TestFunction(V), waves.model(V), waves.direction(V)
+    F = m * fo.Dt(fo.Dt(u)) * v * dx(scheme="vertex") + inner(grad(u), grad(v)) * dx
+    F -= fo.point_value(fo.TimeSeries(times, waves.wavelet(times), t) * v, waves.SHOT)
+    pde = fo.TransientPDE(F, u, times=times, initial=0, time=t, scheme="central-difference")
+    silence = np.zeros((job.steps, len(waves.RECEIVERS)))
+    J = fo.point_misfit(u, waves.RECEIVERS, silence, times=times[1:])
+    reduced = fo.ReducedFunctional(J, pde, m)
+    reduced.gradient()
+
+    def value_and_gradient() -> Figures:
+        m.x.array[:] *= 1 + 1e-12  # so that it is new
+        return evaluate(reduced, m, direction)
+
+    return value_and_gradient
+
+
 def tiny(job: Job, mesh: Mesh) -> Figures:
     """The time to build the inversion up to its first value, and that of each further value."""
     start = time.perf_counter()
@@ -177,6 +200,7 @@ WORKLOADS = {
     "cantilever": whole(cantilever),
     "convection": whole(convection),
     "burgers": burgers,
+    "waveform": waveform,
     "tiny": whole(tiny),
 }
 

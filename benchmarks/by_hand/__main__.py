@@ -2,7 +2,7 @@
 
 from measure import measure, whole
 
-from by_hand import burgers, cantilever, convection, cube, square, stokes
+from by_hand import burgers, cantilever, convection, cube, square, stokes, waveform
 
 measure(
     {
@@ -13,5 +13,6 @@ measure(
         "stokes": whole(stokes.value_and_gradient),
         "convection": whole(convection.value_and_gradient),
         "burgers": burgers.prepare,
+        "waveform": waveform.prepare,
     }
 )
