@@ -22,6 +22,7 @@ COARSE = {
     "semilinear_dg_control": {"refine": -2},
     "stokes_channel": {"refine": -2},
     "stokes_hp": {"refine": -2},
+    "waveform_inversion": {"refine": -1, "shots": 2},
 }
 
 
