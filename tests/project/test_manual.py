@@ -80,6 +80,15 @@ def check_fixed_point(result, reduced, **_):
     assert reduced.residual_history["state"][-1] <= 1e-3
 
 
+def check_waves(energies, slope, shot, **_):
+    # The height is sin(ωt)/ω, with ω = √2·π·c.
+    omega = np.sqrt(2) * np.pi
+    assert energies == approx([1 / 8] * 21, 1e-3)
+    assert np.ptp(energies) < 1e-13
+    assert slope == approx(np.cos(omega / 2) / 2 - np.sin(omega / 2) / omega, 3e-3)
+    assert shot.counts["factorizations"] == 0
+
+
 def check_time(result, heating, **_):
     assert result.value < result.history[0]["objective"]
     assert len(heating.values) == 10
