@@ -15,6 +15,7 @@ from ufl import classes
 
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.derivatives import expand
+from fe_opt.symbolic.marked_rates import replace_time_derivatives
 from fe_opt.symbolic.structure import arguments, find, inputs
 from fe_opt.symbolic.time_markers import reject_time_derivatives
 
@@ -35,6 +36,16 @@ class FormPlaceholder(Placeholder):
 
 class StepPlaceholder(FormPlaceholder):
     """The value of a form that belongs to a whole time step, rather than to its end."""
+
+
+class RatePlaceholder(Placeholder):
+    """A `Dt` of Constants. Its mark would not survive the expansion of the outer function."""
+
+    def __init__(self, derivative: classes.Variable) -> None:
+        if not inputs(derivative):
+            raise ProblemError("Dt in a cost takes a state or a per-step control, not a number.")
+        super().__init__(inputs(derivative)[0].ufl_domain(), derivative.ufl_shape)
+        self.derivative = derivative
 
 
 def placeholders(expression: classes.Expr) -> list[Placeholder]:
@@ -170,5 +181,6 @@ def _outer_expression(given: Any) -> classes.Expr:
             "A cost or functional must be a scalar, but this expression varies in space. "
             "Multiply it by a measure such as ufl.dx, or use point_value."
         )
-    reject_time_derivatives(given)
-    return expand(given)
+    named = replace_time_derivatives(given, RatePlaceholder)
+    reject_time_derivatives(named)  # No other mark of a residual may be left.
+    return expand(named)

@@ -62,14 +62,19 @@ def time_integral(f: FunctionalLike) -> Functional:
     The rule is the scheme's own: the right end for backward Euler, the trapezoid for
     Crank–Nicolson, and weights θ and 1 − θ in general. A per-step control has its step's value
     at both ends.
+
+    f may hold `Dt` of states and per-step controls. That of a state is its difference quotient
+    over each step. That of a control is the one between the middles of neighbouring steps, and
+    zero in the first and the last half step.
     """
     return over_times(f, None)
 
 
 def at_time(f: FunctionalLike, t: float) -> Functional:
-    """The value of f at the time `t`, which must be one of the PDE's `times`.
+    """The value of f at any time `t` of the run. Between two steps, states are interpolated.
 
-    A per-step control has the value of the step that ends there, or at first of the first step.
+    A per-step control has the value of the step that holds t or ends there, or at first of the
+    first step. f may hold `Dt`, as in `time_integral`.
     """
     if not isinstance(t, numbers.Real) or not np.isfinite(t):
         raise ProblemError(f"at_time takes a functional, then a time as a number; not {t!r}.")

@@ -10,32 +10,55 @@ from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.differentiable import BlockVector, ScalarForm, accumulate
 from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.errors import ProblemError
-from fe_opt.functionals.functional import FormPlaceholder, Placeholder, placeholders
+from fe_opt.functionals.functional import (
+    FormPlaceholder,
+    Placeholder,
+    RatePlaceholder,
+    placeholders,
+)
 from fe_opt.functionals.outer import OuterFunction
+from fe_opt.functionals.rates import RateNames
 from fe_opt.functionals.scenarios import ScenarioPlaceholder
 from fe_opt.parallel import Array, local_dot, total
+from fe_opt.symbolic.derivatives import substitute
 from fe_opt.symbolic.structure import degrees, inputs
 
 
 class InstantaneousFunctional:
     """f(a₁(x), …, aₖ(x), c) and its derivatives with respect to `variables`. Collective.
 
-    Its Hessian is Σ fᵢ aᵢ″ + Σ fᵢⱼ aᵢ′ ⊗ aⱼ′, and the second sum is never formed.
+    Its Hessian is Σ fᵢ aᵢ″ + Σ fᵢⱼ aᵢ′ ⊗ aⱼ′, and the second sum is never formed. It may hold `Dt`
+    of the variables that are `evolving`.
+
+    Attributes:
+        given: The expression, with its `Dt`.
+        rates: By variable, what stands for its `Dt`. Derivatives are taken by these too.
+        dependencies: All that it reads; in the place of a rate, the variable whose rate it is.
     """
 
     def __init__(
-        self, cache: DependencyCache, expression: Expr, variables: Sequence[Variable] = ()
+        self,
+        cache: DependencyCache,
+        expression: Expr,
+        variables: Sequence[Variable] = (),
+        evolving: Sequence[Variable] | None = None,
     ) -> None:
-        self._cache, self._variables = cache, variables
-        self._expression = expression
-        self._forms = {each: _form_of(cache, each) for each in placeholders(expression)}
+        self.given, names = expression, RateNames(cache, evolving)
+        marked = [each for each in placeholders(expression) if isinstance(each, RatePlaceholder)]
+        expression = substitute(expression, {p: names.named(p.derivative) for p in marked})
+        self._forms = {each: _form_of(cache, each, names) for each in placeholders(expression)}
+        self.rates = names.rates
+        variables = [*variables, *(rate for v, rate in self.rates.items() if v in variables)]
+        self._cache, self._variables, self._expression = cache, variables, expression
         constants = [as_variable(c) for c in inputs(expression) if not isinstance(c, Placeholder)]
         self._constants = [each for each in constants if each in variables]
         self._slots = [each.terminal for each in self._constants]
         self._outer = OuterFunction(expression, [*self._forms, *self._slots])
         self.is_sum_of_forms = self._outer.is_linear
-        self.dependencies = [w for form in self._forms.values() for w in form.number.dependencies]
-        self.dependencies += map(cache.track, constants)
+        read = [w for form in self._forms.values() for w in form.number.dependencies]
+        read += map(cache.track, constants)
+        sources = {cache.track(rate): cache.track(v) for v, rate in self.rates.items()}
+        self.dependencies = [sources.get(each, each) for each in read]
 
     def degree(self) -> float:
         """A bound on the polynomial degree in the variables."""
@@ -104,7 +127,7 @@ def local_product(dual: BlockVector, direction: BlockVector) -> float:
     return sum(local_dot(part, direction[v]) for v, part in dual.items() if v in direction)
 
 
-def _form_of(cache: DependencyCache, placeholder: Placeholder) -> ScalarForm:
+def _form_of(cache: DependencyCache, placeholder: Placeholder, names: RateNames) -> ScalarForm:
     if isinstance(placeholder, ScenarioPlaceholder):
         raise ProblemError(
             "A functional of scenarios needs a solve for each. For its value, use "
@@ -115,5 +138,5 @@ def _form_of(cache: DependencyCache, placeholder: Placeholder) -> ScalarForm:
             "time_integral, at_time and time series need the trajectory of a TransientPDE. "
             "For their value, use evaluate(f, along=pde)."
         )
-    form = placeholder.form
+    form = names.named(placeholder.form)
     return cache.lookup(placeholder, (), lambda: ScalarForm(cache, prepare(cache, form)))

@@ -9,6 +9,8 @@ from fe_opt.parallel import Array, Indices
 from fe_opt.symbolic.plain_numbers import as_floats
 
 _ROUND_OFF = 8 * np.finfo(float).eps
+# Times that are closer than this share of a step are the same.
+_NEAR = 1e-6
 
 
 class Timeline:
@@ -17,6 +19,7 @@ class Timeline:
     Attributes:
         points: The user's times.
         lengths: Those of the steps.
+        gaps: The distances between the middles of neighbouring steps.
         substeps: How many levels a step has.
         times: The time of each level.
         durations: The length of the substep that each level ends; zero for level 0.
@@ -27,6 +30,7 @@ class Timeline:
         self.lengths = np.diff(self.points)
         if shortcuts.allowed():
             self.lengths = _equalised(self.lengths, np.abs(self.points).max())
+        self.gaps = (self.lengths[:-1] + self.lengths[1:]) / 2
         self.divide(self.lengths[:, None])
 
     def divide(self, durations: Array) -> None:
@@ -40,20 +44,32 @@ class Timeline:
         """The step, counted from 0, in which a level lies or which it ends."""
         return (level - 1) // self.substeps if level else None
 
-    def levels_at(self, times: Array) -> Indices:
-        """The levels at some of the user's time points."""
+    def locate(self, times: Array) -> tuple[Indices, Array]:
+        """The first level at or after each time, and how much of its substep has passed by then.
+
+        A time that is all but one of the `points` is taken for it.
+        """
         after = np.clip(np.searchsorted(self.points, times), 1, len(self.points) - 1)
         nearest = after - (times - self.points[after - 1] < self.points[after] - times)
         beside = np.minimum(np.append(self.lengths, np.inf), np.append(np.inf, self.lengths))
-        slack = _ROUND_OFF * np.abs(times) + 1e-6 * beside[nearest]
+        slack = _ROUND_OFF * np.abs(times) + _NEAR * beside[nearest]
         is_off = np.abs(self.points[nearest] - times) > slack
-        if is_off.any():
-            first = np.argmax(is_off)
+        start, end = self.points[[0, -1]]
+        for time in times[is_off & ((times < start) | (times > end))]:
             raise ProblemError(
-                f"The time {times[first]:.12g} is not among the PDE's times; the nearest is "
-                f"{self.points[nearest[first]]:.12g}. Add it to them."
+                f"The time {time:.12g} lies outside the run, which is from {start:.12g} to "
+                f"{end:.12g}."
             )
-        return nearest * self.substeps
+        levels, shares = nearest * self.substeps, np.ones(len(times))
+        levels[is_off] = later = np.searchsorted(self.times, times[is_off])
+        earlier = self.times[later - 1]
+        shares[is_off] = (times[is_off] - earlier) / (self.times[later] - earlier)
+        return levels, shares
+
+    def nearest_points(self, times: Array) -> Indices:
+        """The number of the point nearest to each time; amid a step, that of its start."""
+        slack = _ROUND_OFF * np.abs(self.points[:-1]) + _NEAR * self.lengths
+        return np.searchsorted(self.points[:-1] + self.lengths / 2 + slack, times)
 
     def describe(self, level: int) -> str:
         """Where a level is, for a message."""

@@ -7,9 +7,10 @@ import ufl
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.tracking import TrackedArray, merged
-from fe_opt.assembly.variables import as_variable
+from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.errors import ProblemError
 from fe_opt.functionals.functional import (
+    FormPlaceholder,
     Functional,
     Placeholder,
     StepPlaceholder,
@@ -23,7 +24,14 @@ from fe_opt.functionals.scenarios import Scenario, ScenarioPlaceholder, scenario
 from fe_opt.parallel import Array
 from fe_opt.pde.stage import Stage
 from fe_opt.reduced.simulation import Simulation
-from fe_opt.reduced.sums import AtTimes, LevelSum, OverSteps, OverTime, TimeQuadrature
+from fe_opt.reduced.sums import LevelSum
+from fe_opt.reduced.time_quadrature import (
+    AtTimes,
+    OverBothEnds,
+    OverSteps,
+    OverTime,
+    TimeQuadrature,
+)
 from fe_opt.symbolic.derivatives import substitute
 from fe_opt.symbolic.structure import degrees, inputs
 
@@ -145,12 +153,15 @@ class _Splitter:
         _, slot, self.slots[slot] = self._cache.lookup(("sums", id(part), scenario), (), make)
         return slot
 
-    def _summand(self, expression: Expr) -> InstantaneousFunctional:
+    def _summand(
+        self, expression: Expr, evolving: list[Variable] | None = None
+    ) -> InstantaneousFunctional:
         """All scenarios share it. It keeps the expression alive."""
-        return self._cache.lookup(
-            ("summand", id(expression)),
+        cache, variables = self._cache, self._solutions.variables
+        return cache.lookup(
+            ("summand", id(expression), evolving is None),
             (),
-            lambda: InstantaneousFunctional(self._cache, expression, self._solutions.variables),
+            lambda: InstantaneousFunctional(cache, expression, variables, evolving),
         )
 
     def _once(self, expression: Expr, scenario: Scenario | None) -> LevelSum:
@@ -163,7 +174,9 @@ class _Splitter:
 
     def _along(self, placeholder: TimePlaceholder, scenario: Scenario | None) -> LevelSum:
         cache, graph, solutions = self._cache, self._simulation.graph, self._solutions
-        summand = self._summand(placeholder.expression)
+        evolving = [u for each in graph.stages if each.timeline for u in each.states.variables]
+        evolving += [each.in_forms for each in self._workspace.controls.stepwise]
+        summand = self._summand(placeholder.expression, evolving)
         held = summand.dependencies
         stage = stage_in_time(self._simulation, held)
         assert stage.timeline is not None
@@ -176,16 +189,14 @@ class _Splitter:
                 "A term in time holds the state of one transient stage, and the time or a per-step "
                 "control of another. Give each a time_integral or at_time of its own."
             )
+        for state in (each for each in summand.rates if cache.track(each) in handed_on):
+            raise ProblemError(
+                f"A term in time holds Dt of {state.label}, but is taken along a later stage, in "
+                "which that is fixed. Give each stage a time_integral or at_time of its own."
+            )
         graph.require_before(others, stage)
 
-        if placeholder.times is not None:
-            quadrature: TimeQuadrature = AtTimes(stage.timeline, placeholder.times)
-        elif any(
-            isinstance(each, StepPlaceholder) for each in placeholders(placeholder.expression)
-        ):
-            quadrature = OverSteps(stage.timeline)
-        else:
-            quadrature = OverTime(stage, any(tracked in stepped for tracked in held))
+        quadrature = _quadrature(stage, summand, placeholder.times, not {*held}.isdisjoint(stepped))
         loaded = [cache.track(each.in_forms) for each in placeholder.series]
         dependencies = [each for each in solutions.inputs(held, scenario) if each not in loaded]
         dependencies += map(cache.track, placeholder.series)
@@ -204,3 +215,30 @@ class _Splitter:
                 "A term of the cost holds the state, the time or a per-step control, but does not "
                 "say when. Put it in time_integral(...) or at_time(..., t)."
             )
+
+
+def _quadrature(
+    stage: Stage, summand: InstantaneousFunctional, times: Array | None, is_stepped: bool
+) -> TimeQuadrature:
+    parts = inputs(summand.given)
+    has_reaction = any(isinstance(each, StepPlaceholder) for each in parts)
+    if times is None:
+        if has_reaction:
+            return OverSteps(stage, summand)
+        if any(state in summand.rates for state in stage.states.variables):
+            return OverBothEnds(stage, summand)
+        return OverTime(stage, summand, is_stepped)
+    quadrature = AtTimes(stage, summand, times)
+    if not (has_reaction and quadrature.is_between):
+        return quadrature
+    others = [each for each in parts if not isinstance(each, StepPlaceholder)]
+    others = [each.form if isinstance(each, FormPlaceholder) else each for each in others]
+    if any(
+        v.occurs_in(each) for v in (*stage.states.variables, stage.time) if v for each in others
+    ):
+        raise ProblemError(
+            "A reaction is a mean over a step, so between the PDE's times it cannot share an "
+            "at_time with the state or the time. Give it its own, and combine the results: "
+            "at_time(force, t) - at_time(f, t)."
+        )
+    return AtTimes(stage, summand, times, interpolates=False)

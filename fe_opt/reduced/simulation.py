@@ -246,8 +246,8 @@ class Simulation:
             each.taken_for = each.first_nonfinite_level = None
         for position.level in self._visit(solution, inputs):
             for index, each in sums.items():
-                for _, weight in self.workspace.weights(each, position.level):
-                    totals[index] += weight * each.summand.value()
+                for sample in self.workspace.samples(each, position.level):
+                    totals[index] += sample.weight * each.summand.value()
                 if not math.isfinite(totals[index]) and each.first_nonfinite_level is None:
                     each.first_nonfinite_level = position.level
             if at_each_time and _time_of(solution.stage, position.level) is not None:

@@ -16,7 +16,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from fe_opt.assembly.dependency_cache import name_nonfinite
-from fe_opt.assembly.differentiable import accumulate
+from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.functionals.instantaneous import local_product
 from fe_opt.parallel import Array, fail_together, largest, total
@@ -24,6 +24,7 @@ from fe_opt.pde.stage import Stage
 from fe_opt.pde.trajectory import Trajectory
 from fe_opt.reduced.adjoint import NOT_SMOOTH, AdjointSweep, Source
 from fe_opt.reduced.cost import Cost
+from fe_opt.reduced.samples import Sample
 from fe_opt.reduced.simulation import Simulation
 from fe_opt.reduced.solution import Solution, in_batches
 from fe_opt.reduced.sums import LevelSum
@@ -157,9 +158,9 @@ class Sweeps:
         """It adds this rank's share of the changes in the totals of `terms` to `changes`."""
 
         def note(solution: Solution | None, level: int) -> None:
-            for index, each, step, weight in self._visit(terms.get(solution, []), level):
-                change = tangent.at(solution, step, each.reads)
-                changes[index] += weight * local_product(each.summand.gradient(), change)
+            for index, each, sample in self._visit(terms.get(solution, []), level):
+                change = tangent.seen_by(each, sample)
+                changes[index] += sample.weight * local_product(each.summand.gradient(), change)
 
         for batch in batches:
             for level in tangent.forward(batch, batch[-1].stage in self._stages):
@@ -178,12 +179,12 @@ class Sweeps:
         first, second = (AdjointSweep(workspace, self._stages) for _ in range(2))
 
         def sources(solution: Solution | None, level: int) -> Iterator[Source]:
-            for index, each, step, weight in self._visit(terms.get(solution, []), level):
-                action = each.summand.hessian_action(tangent.at(solution, step, each.reads))
-                parts = accumulate({}, action, gradient[index] * weight)
+            for index, each, sample in self._visit(terms.get(solution, []), level):
+                action = each.summand.hessian_action(tangent.seen_by(each, sample))
+                parts = accumulate({}, action, gradient[index] * sample.weight)
                 if curvature[index] != 0:
-                    accumulate(parts, each.summand.gradient(), curvature[index] * weight)
-                yield step, parts, each.reads
+                    accumulate(parts, each.summand.gradient(), curvature[index] * sample.weight)
+                yield from _sources(each, sample, parts)
 
         def multiplier(solution: Solution, level: int) -> Array:
             if solution.trajectory.keeps_all:
@@ -221,21 +222,20 @@ class Sweeps:
             stage.compile([v for v in self._variables if v not in own], order)
         self._compiled.add(order)
 
-    def _visit(
-        self, terms: list[Term], level: int
-    ) -> Iterator[tuple[int, LevelSum, int | None, float]]:
-        """Each with its step and weight, while all that it reads is in place."""
+    def _visit(self, terms: list[Term], level: int) -> Iterator[tuple[int, LevelSum, Sample]]:
+        """Each with its samples in turn, while all that it reads is in place."""
         for index, each in terms:
             if not each.along:
                 self._workspace.show(each.scenario, each.reads)
-            for step, weight in self._workspace.weights(each, level):
-                yield index, each, step, weight
+            for sample in self._workspace.samples(each, level):
+                yield index, each, sample
 
     def _gradients(self, terms: list[Term], level: int, factors: Array) -> Iterator[Source]:
         """The derivative of factors·sums, at one level."""
         counted = [(index, each) for index, each in terms if factors[index] != 0]
-        for index, each, step, weight in self._visit(counted, level):
-            yield step, accumulate({}, each.summand.gradient(), factors[index] * weight), each.reads
+        for index, each, sample in self._visit(counted, level):
+            parts = accumulate({}, each.summand.gradient(), factors[index] * sample.weight)
+            yield from _sources(each, sample, parts)
 
     def _checked(self, array: Array, name: str) -> Array:
         comm = self._controls.comm
@@ -250,6 +250,10 @@ class Sweeps:
                     f"the cost is finite. {NOT_SMOOTH}"
                 )
         return array
+
+
+def _sources(of: LevelSum, sample: Sample, parts: BlockVector) -> Iterator[Source]:
+    return ((step, each, of.reads) for step, each in sample.transposed(parts))
 
 
 def require_tangents(stages: list[Stage]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from fe_opt.assembly.differentiable import BlockVector
 from fe_opt.parallel import Array
 from fe_opt.pde.trajectory import Trajectory
+from fe_opt.reduced.samples import Sample
 from fe_opt.reduced.solution import Solution
 from fe_opt.reduced.sums import LevelSum
 from fe_opt.reduced.workspace import Workspace
@@ -32,6 +33,10 @@ class TangentSweep:
         """δu at the level being visited and the one before, δq in a step, and δu of those read."""
         own = self._changes.get(solution, {}) if solution else {}
         return own | self._given(solution, step, reads)
+
+    def seen_by(self, term: LevelSum, sample: Sample) -> BlockVector:
+        """The change of all that a sample of a sum reads, at the level being visited."""
+        return sample.direction(lambda step: self.at(term.along, step, term.reads))
 
     def forward(self, batch: Sequence[Solution], is_active: bool = True) -> Iterator[int]:
         """Compute δu, and visit the levels while they are loaded. Otherwise δu is zero."""

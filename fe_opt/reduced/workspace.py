@@ -4,9 +4,11 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from dolfinx.mesh import EntityMap
 
 from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.differentiable import BlockVector
 from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.controls.block import ActingControls
@@ -16,6 +18,7 @@ from fe_opt.functionals.scenarios import Scenario
 from fe_opt.parallel import Array
 from fe_opt.pde.stage import Stage
 from fe_opt.reduced.graph import StageGraph
+from fe_opt.reduced.samples import Sample
 from fe_opt.reduced.solution import Solution
 from fe_opt.reduced.sums import LevelSum
 
@@ -126,14 +129,17 @@ class Workspace:
                 self.load(each.stage, 0, None, each.trajectory[0])
             yield each
 
-    def weights(self, of: LevelSum, level: int) -> Iterator[tuple[int | None, float]]:
-        """The steps and weights of a sum at a loaded level, with each step's controls in place."""
+    def samples(self, of: LevelSum, level: int) -> Iterator[Sample]:
+        """Those of a sum at a loaded level, each with all that it reads in place."""
         stage = of.along.stage if of.along else None
-        for step, weight in of.quadrature.weights(level):
+        for sample in of.quadrature.samples(level):
             for series in of.series:
-                self.cache.assign(series.row(of.quadrature.row(level)))
-            self.acting[stage].enter(step)
-            yield step, weight
+                self.cache.assign(series.row(sample.row))
+            self.acting[stage].enter(sample.step)
+            if stage and (sample.combined or sample.time is not None):
+                yield from self._between_levels(stage, sample)
+            else:
+                yield sample
             self.acting[stage].enter(stage.step_of(level) if stage else None)
 
     @contextmanager
@@ -153,6 +159,30 @@ class Workspace:
             for stage, snapshot in left.items():
                 self.restore(stage, snapshot)
             self.note_states(left)
+
+    def _between_levels(self, stage: Stage, sample: Sample) -> Iterator[Sample]:
+        """The states get their versions back too, so that the level's factors stay valid."""
+        cache, stepwise = self.cache, self.acting[stage].stepwise
+        unknowns = [*stage.states.variables, *(stage.previous.variables if stage.previous else ())]
+
+        def values(step: int | None) -> BlockVector:
+            rows = {q: row for each in stepwise for q, row in each.row(step or 0).items()}
+            return rows | {u: u.read() for u in unknowns}
+
+        own = {
+            u: (u.read().copy(), cache.track(u).version) for u in unknowns if u in sample.combined
+        }
+        cache.assign({v: np.zeros(v.size) for v in sample.combined} | sample.combine(values))
+        if stage.time and sample.time is not None:
+            now = float(stage.time)
+            cache.set_constant(stage.time, sample.time)
+            yield sample
+            cache.set_constant(stage.time, now)
+        else:
+            yield sample
+        for u, (array, version) in own.items():
+            cache.assign({u: array})
+            cache.track(u).version = version
 
     def _notice(self, stage: Stage) -> None:
         if stage is not self.main:
