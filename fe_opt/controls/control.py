@@ -12,8 +12,10 @@ from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.conditions.interpolant import Bound
 from fe_opt.errors import ProblemError, unknown
 from fe_opt.parallel import Array, fail_together
+from fe_opt.symbolic.marked_rates import split_by_rates
 from fe_opt.symbolic.plain_numbers import as_floats
 from fe_opt.symbolic.structure import arguments
+from fe_opt.symbolic.time_markers import time_derivatives
 
 
 @dataclass
@@ -38,7 +40,9 @@ class Control:
         inner: What gradients, step lengths and the stopping test refer to: "L2" or "H1" on the
             Function's mesh, or a symmetric, positive bilinear form. A Constant's is Euclidean.
         per_step: Whether `q` takes another value in each time step. Its inner product is then
-            integrated over time.
+            integrated over time. For a cost with `Dt(q)`, a form may hold `Dt` of its trial and
+            test function; and a Constant takes "H1": ∫ p·v + T² Dt(p)·Dt(v) dt, over a run of
+            length T.
         scale: A typical size of `q`, or one for each component. Optimisers weigh controls against
             each other by it, and find `q` to a small share of it. Left out, it is found from the
             curvature of the cost, the bounds and the start.
@@ -66,7 +70,7 @@ class Control:
             raise ProblemError(
                 f"A control must be a whole Function, but {variable.label} is a part."
             )
-        _check_inner(variable, inner)
+        _check_inner(variable, inner, per_step)
         self.variable, self.lower, self.upper = q, lower, upper
         scales = None if scale is None else _as_scales(variable, scale)
         self._options = ControlOptions(inner, per_step, scales)
@@ -129,14 +133,17 @@ def _as_scales(q: Variable, scale: Any) -> Array:
     return np.resize(sizes, count)
 
 
-def _check_inner(q: Variable, inner: Any) -> None:
+def _check_inner(q: Variable, inner: Any, per_step: bool) -> None:
     if isinstance(inner, str):
         if inner not in ("L2", "H1"):
             raise ProblemError(unknown("inner product", inner, ("L2", "H1")))
-        if inner == "L2":
+        if inner == "L2" or (per_step and not q.is_distributed):
             return
     if not q.is_distributed:
-        raise ProblemError("The inner product of a Constant is Euclidean; leave `inner` out.")
+        raise ProblemError(
+            "The inner product of a Constant is Euclidean; leave `inner` out. With per_step=True "
+            'it may also be "H1", in time.'
+        )
     if isinstance(inner, str):
         if q.space.ufl_element().embedded_superdegree == 0 or q.space.ufl_element().is_quadrature:
             raise ProblemError(f'{q.label} has no gradient, so its inner product cannot be "H1".')
@@ -149,3 +156,13 @@ def _check_inner(q: Variable, inner: Any) -> None:
             '`inner` is "L2", "H1", or a form with a trial and a test function in the space of '
             f"{q.label}."
         )
+    if time_derivatives(inner):
+        if not per_step:
+            raise ProblemError(
+                f"The inner product of {q.label} holds Dt, which needs per_step=True."
+            )
+        if split_by_rates(inner)[0].empty():
+            raise ProblemError(
+                f"The inner product of {q.label} needs a term without Dt too, or it does not see "
+                "what is constant in time."
+            )

@@ -14,6 +14,8 @@ from fe_opt.controls.block import ControlBlock
 from fe_opt.controls.inner_product import InnerProduct
 from fe_opt.controls.space import Metric
 from fe_opt.parallel import Array, Flags, Operator, fail_together
+from fe_opt.symbolic.marked_rates import split_by_rates
+from fe_opt.symbolic.time_markers import time_derivatives
 
 
 class BlockMetric(Metric):
@@ -31,12 +33,12 @@ class BlockMetric(Metric):
     ) -> None:
         super().__init__(fields)
         self._cache, self._blocks = cache, blocks
-        self._forms: dict[ControlBlock, AssembledMatrix] = {}
+        self._forms: dict[ControlBlock, list[AssembledMatrix]] = {}
         for block in (each for each in blocks if each.variable.is_distributed):
             cache.track_mesh(block.variable.space.ufl_domain())
             # Values alone need no inner product, but one that may be faulty is checked at once.
             if not (isinstance(block.inner, str) and block.inner == "L2"):
-                self._form(block)
+                self._forms_of(block)
 
     def apply(self, x: Array) -> Array:
         return self._joined([self._part(block).matrix.apply for block in self._blocks])(x)
@@ -62,21 +64,26 @@ class BlockMetric(Metric):
         slices = [block.slice for block in self._blocks]
         return lambda x: np.concatenate([f(x[part]) for f, part in zip(maps, slices, strict=True)])
 
-    def _form(self, block: ControlBlock) -> AssembledMatrix | None:
+    def _forms_of(self, block: ControlBlock) -> list[AssembledMatrix]:
         if block.variable.is_distributed and block not in self._forms:
-            self._forms[block] = AssembledMatrix(self._cache, prepare(self._cache, _product(block)))
-        return self._forms.get(block)
+            cache = self._cache
+            self._forms[block] = [
+                AssembledMatrix(cache, prepare(cache, f)) for f in _products(block)
+            ]
+        return self._forms.get(block, [])
 
     def _part(self, block: ControlBlock) -> InnerProduct:
-        form = self._form(block)
-        lengths = block.timeline.lengths if block.per_step and block.timeline else None
-        dependencies = form.dependencies if form else ()
-        return self._cache.lookup(block, dependencies, lambda: InnerProduct(block, form, lengths))
+        forms = self._forms_of(block)
+        dependencies = [each for form in forms for each in form.dependencies]
+        return self._cache.lookup(block, dependencies, lambda: InnerProduct(block, forms))
 
 
-def _product(block: ControlBlock) -> ufl.Form:
+def _products(block: ControlBlock) -> list[ufl.Form]:
+    """That of the values; and that of their rates, if there is one."""
     if not isinstance(block.inner, str):
-        return block.inner
+        if not time_derivatives(block.inner):
+            return [block.inner]
+        return [form for form in split_by_rates(block.inner) if not form.empty()]
     p, q = ufl.TrialFunction(block.variable.space), ufl.TestFunction(block.variable.space)
     gradients = ufl.inner(ufl.grad(p), ufl.grad(q)) if block.inner == "H1" else 0
-    return (ufl.inner(p, q) + gradients) * ufl.dx
+    return [(ufl.inner(p, q) + gradients) * ufl.dx]
