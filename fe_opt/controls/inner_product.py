@@ -68,7 +68,8 @@ class InnerProduct:
         self._fields = variable.fields if is_named else None
         self._width = size = variable.shape[1]
         matrices = [summed(form.parts()) for form in forms]
-        matrices = matrices or [from_entries(comm, (size, size), *[np.arange(size)] * 2, 1.0)]
+        if not forms:
+            matrices = [from_entries(comm, (size, size), np.arange(size), np.arange(size), 1.0)]
         self.matrix, self._unseen = matrices[0], np.zeros(size, dtype=bool)
         if not is_named:
             self._unseen = self._check_and_complete()
@@ -142,6 +143,8 @@ class InnerProduct:
         shape = (len(weights) + 1, self._width)
         rates = _in_time(self._comm, matrix, shape[0], *_differences(weights))
         kept, added = (each.diagonal().reshape(shape).sum(axis=0) for each in (self.matrix, rates))
+        if anywhere(self._comm, (added < -_LEAST_SHARE * kept).any()):
+            raise ProblemError(f"The inner product of {self._name} is not positive in the rates.")
         if anywhere(self._comm, (kept < _LEAST_SHARE * added).any()):
             raise ProblemError(
                 f"In the inner product of {self._name}, the values are lost in the round-off of "
@@ -192,7 +195,8 @@ def _in_time(
 def _differences(weights: Array) -> tuple[Indices, Indices, Array]:
     """The rows, columns and entries of the matrix of Σ wₙ (qₙ₊₁ − qₙ)²."""
     n = np.arange(len(weights))
-    return np.r_[n, n + 1, n, n + 1], np.r_[n, n + 1, n + 1, n], np.kron([1, 1, -1, -1], weights)
+    entries = np.concatenate([weights, weights, -weights, -weights])
+    return np.r_[n, n + 1, n, n + 1], np.r_[n, n + 1, n + 1, n], entries
 
 
 def _lines(comm: MPI.Comm, mat: PETSc.Mat, width: int) -> PETSc.Mat:
