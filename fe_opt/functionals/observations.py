@@ -69,8 +69,8 @@ def point_misfit(
         points: One row of coordinates for each observation.
         data: One value of the expression's shape for each.
         weights: One non-negative number for each, or one for all. By default, 1.
-        times: Makes it a time series, summed over these of a `TransientPDE`'s times. `data` then
-            has a first axis for the times, and `weights` may have one.
+        times: Makes it a time series, summed over these times of a `TransientPDE`'s run. `data`
+            then has a first axis for the times, and `weights` may have one.
 
     Raises:
         ProblemError: A point lies outside the mesh, or the arrays do not fit or hold NaN.

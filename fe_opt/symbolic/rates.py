@@ -13,8 +13,9 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 
+from fe_opt.errors import ProblemError
 from fe_opt.symbolic.derivatives import differentiate, expand, substitute
-from fe_opt.symbolic.structure import domains, inputs, rebuilt
+from fe_opt.symbolic.structure import arguments, domains, inputs, rebuilt
 from fe_opt.symbolic.time_markers import time_derivatives
 
 type Rates = Mapping[ufl.Coefficient, classes.Expr]
@@ -58,6 +59,8 @@ def by_chain_rule(
 
 def _rate_of(operand: classes.Expr, mesh: ufl.Mesh) -> ufl.Coefficient:
     """It has the operand's degree, from which the quadrature is estimated."""
+    if arguments(operand):
+        raise ProblemError("In a residual, Dt takes an expression without test functions.")
     domain = [*domains(operand), mesh][0]
     degree = max(int(np.max(estimate_total_polynomial_degree(operand))), 1)
     element = basix.ufl.element(

@@ -41,7 +41,8 @@ def Dt(expression: classes.Expr) -> classes.Expr:
     A scheme replaces it by the difference of the whole expression over a step. So
     `Dt(rho * u)` conserves what `rho * Dt(u)` may not. `Dt(Dt(u))` is of second order.
     """
-    if not isinstance(expression, classes.Expr) or arguments(expression):
+    # A trial or test function by itself is for the inner product of a per-step control.
+    if not isinstance(expression, classes.Expr) or (arguments(expression) and inputs(expression)):
         raise ProblemError("Dt takes a Function or a UFL expression, without test functions.")
     if expression.ufl_free_indices:
         raise ProblemError("Dt takes no free indices: write Dt(u)[i].")
@@ -93,4 +94,4 @@ def reject_time_derivatives(symbolic: Symbolic) -> None:
     if find(symbolic, Previous):
         raise ProblemError("previous can be used only in the residual of a TransientPDE.")
     if time_derivatives(symbolic):
-        raise ProblemError("Dt can be used only in the residual of a TransientPDE.")
+        raise ProblemError("Dt can be used only in the residual of a TransientPDE, or in its cost.")

@@ -86,8 +86,8 @@ def test_steps_that_span_decades_in_any_unit(unit):
     assert reduced.value() == pytest.approx(value, rel=1e-12)
     slope = -value * np.sum(steps / (1 + steps))
     assert reduced.derivative({p.rate: p.rate.value}) == pytest.approx(slope, rel=1e-12)
-    with pytest.raises(fo.ProblemError, match="not among"):
-        fo.evaluate(fo.at_time(p.u * dx, unit * 2e-12), along=pde)
+    between = fo.evaluate(fo.at_time(p.u * dx, unit * 2e-12), along=pde)
+    assert between == pytest.approx(np.interp(2e-12, times[1:5], np.cumprod(1 / (1 + steps))))
 
 
 @pytest.mark.serial

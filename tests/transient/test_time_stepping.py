@@ -227,15 +227,15 @@ MISTAKES = {
     "Give a copy": lambda p: heat(p, initial=p.u),
     r"initial value has shape \(2,\)": lambda p: heat(p, initial=(1, 2)),
     "only in the residual of a TransientPDE": lambda p: fo.PDE(Dt(p.u) * p.v * ufl.dx, p.u),
-    "Dt can be used only": lambda p: reduce(p, fo.time_integral(Dt(p.u) ** 2 * ufl.dx)),
     "Dt cannot be nested": lambda p: Dt(Dt(Dt(p.u))),
+    "Dt can be used only": lambda p: reduce(p, Dt(p.u) ** 2 * ufl.dx),
     "without test functions": lambda p: Dt(p.u * p.v),
     "implicit takes a form": lambda p: fo.implicit(p.u * p.v),
     "does not say when": lambda p: reduce(p, p.u * ufl.dx),
     "per-step control, but does not": lambda p: reduce(
         p, p.q * ufl.dx, fo.Control(p.q, per_step=True)
     ),
-    "nearest is 0.5": lambda p: reduce(p, fo.at_time(p.u * ufl.dx, 0.6)),
+    "outside the run": lambda p: reduce(p, fo.at_time(p.u * ufl.dx, 1.6)),
     "cannot be nested": lambda p: fo.time_integral(fo.at_time(p.u * ufl.dx, 1)),
     "along=pde": lambda p: fo.evaluate(fo.time_integral(p.u * ufl.dx)),
     "cannot be in an initial value": lambda p: reduce(
