@@ -32,7 +32,7 @@ class _AlongStage(TimeQuadrature):
         assert stage.timeline is not None
         self._stage, self._timeline = stage, stage.timeline
         earlier = stage.previous.variables if stage.previous else ()
-        self._previous = dict(zip(stage.states.variables, earlier, strict=False))
+        self._previous = dict(zip(stage.layout.variables, earlier, strict=False))
         self._states = [u for u in self._previous if u.is_among(summand.dependencies)]
         self._state_rates = {u: r for u, r in summand.rates.items() if u in self._previous}
         self._control_rates = {q: r for q, r in summand.rates.items() if q not in self._previous}

@@ -163,7 +163,7 @@ class Workspace:
     def _between_levels(self, stage: Stage, sample: Sample) -> Iterator[Sample]:
         """The states get their versions back too, so that the level's factors stay valid."""
         cache, stepwise = self.cache, self.acting[stage].stepwise
-        unknowns = [*stage.states.variables, *(stage.previous.variables if stage.previous else ())]
+        unknowns = [*stage.layout.variables, *(stage.previous.variables if stage.previous else ())]
 
         def values(step: int | None) -> BlockVector:
             rows = {q: row for each in stepwise for q, row in each.row(step or 0).items()}

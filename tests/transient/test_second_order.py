@@ -169,6 +169,14 @@ def test_a_multiplier_and_a_reaction_beside_inertia(scheme):
     assert impulse == pytest.approx(3, rel=0.02)
 
 
+def test_state_and_velocity_are_interpolated_between_steps():
+    p = line(2)
+    F = (Dt(Dt(p.u)) - 2) * p.v * dx
+    pde = transient(F, p.u, times=[0, 1, 2], initial=0, scheme="newmark")
+    parts = [fo.at_time(each * dx, 1.25) for each in (p.u, pde.rates[0], Dt(p.u))]
+    assert fo.evaluate(parts, along=pde) == pytest.approx([1.75, 2.5, 3])
+
+
 def test_an_equation_of_first_order_beside_one_of_second():
     """ü = −T with Ṫ = u̇ is a harmonic oscillator."""
     p = line()
