@@ -33,6 +33,8 @@ from fe_opt.solvers import accuracy
 
 type Term = tuple[int, LevelSum]
 
+_MANY_ENTRIES = 10**7
+
 
 class Sweeps:
     """One cost as a function of the flat array of controls. Derivatives are dual. Collective."""
@@ -45,6 +47,9 @@ class Sweeps:
         self._stages = [stage for stage in simulation.solutions.active if stage in stages]
         self._nonlinear = {s for s in self._stages if s.degree_in(self._variables) > 1}
         self._adjoints: dict[Solution, Trajectory] = {}
+        # Adjoints of these would double a large memory, so they are not kept until Hessians ask.
+        timed = [s for s in self._stages if s.timeline]
+        self._unkept = {s for s in timed if s.levels * s.count_unknowns() > _MANY_ENTRIES}
         self._seeds: dict[Solution, Array] = {}
         self._derivative: tuple[Hashable, Array] | None = None
         self._compiled: set[int] = set()
@@ -91,6 +96,8 @@ class Sweeps:
         direction = self.simulation.groups.shared(direction, "directions")
         self._prepare(1)
         self._prepare(2)
+        if self._unkept & self._nonlinear:
+            self._unkept, self._derivative = self._unkept - self._nonlinear, None
         needed = self.simulation.needed_by(self.cost.sums)
         # A trajectory that is alone and not kept has its adjoint recomputed on the way.
         if self._nonlinear and (len(needed) > 1 or needed[0].trajectory.keeps_all):
@@ -144,7 +151,7 @@ class Sweeps:
                 workspace.load(stage, level, before, after)
                 adjoint.take(last, self._gradients(terms.get(last, []), level, gradient))
                 for each, z in zip(batch, adjoint.step(batch, level), strict=True):
-                    if self._adjoints[each].keeps_all:
+                    if self._adjoints[each].keeps_all and stage not in self._unkept:
                         self._adjoints[each][level] = z
         return adjoint.result
 

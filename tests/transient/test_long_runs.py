@@ -12,6 +12,7 @@ from ufl import ds, dx, grad, inner
 import fe_opt as fo
 from fe_opt import Dt, shortcuts
 from fe_opt.assembly.cell_kernel import CellKernel
+from fe_opt.reduced import sweeps
 from fe_opt.transient import stage
 
 
@@ -48,7 +49,9 @@ def answers(p):
     ("scheme", "second", "store"), [("central-difference", 1, "memory"), ("newmark", 1e-9, 8)]
 )
 def test_they_change_only_round_off(scheme, second, store):
-    fast = answers(waves(17, scheme, second, store))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sweeps, "_MANY_ENTRIES", 0)
+        fast = answers(waves(17, scheme, second, store))
     with shortcuts.turned_off():
         slow = answers(waves(17, scheme, second))
     for found, wanted in zip(fast, slow, strict=True):
