@@ -16,7 +16,7 @@ from dolfinx import fem, la
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.assembled import AssembledMatrix
-from fe_opt.assembly.cached_assembly import CachedAssembly, locating_meshes
+from fe_opt.assembly.cached_assembly import CachedAssembly, added, locating_meshes
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.dofs import cell_dofs
 from fe_opt.assembly.tracking import Versions, versions
@@ -49,7 +49,7 @@ class _Trilinear:
     """
 
     def __init__(self, cache: DependencyCache, form: ufl.Form, probe: fem.Function) -> None:
-        self.factors: list[tuple[Program, Array]] = []
+        self.factors: list[tuple[Program, Variable]] = []
         test, change = arguments(form)
         self._spaces = test.ufl_function_space(), probe.function_space
         self._cache, self._dependencies = cache, cache.dependencies(form)
@@ -74,7 +74,7 @@ class _Trilinear:
 
     def add(self, sums: Array, pattern: _Pattern, z: Array) -> None:
         """Add one step's products."""
-        terms = [(float(program(constant_entry)), w) for program, w in self.factors]
+        terms = [(float(program(constant_entry)), self._local(w)) for program, w in self.factors]
         w = terms[0][0] * terms[0][1]
         for factor, values in terms[1:]:
             w += factor * values
@@ -93,6 +93,12 @@ class _Trilinear:
             self._cache.assign({self._z: z, self._w: self._basis_function(column)})
             total = total + self._by_control.value()
         return np.asarray(total)
+
+    def _local(self, state: Variable) -> Array:
+        if state.comm.size == 1:
+            return state.read()
+        versions([self._cache.track(state)])  # which puts its ghosts in place
+        return state.values
 
     def _basis_function(self, column: int) -> Array:
         values = np.zeros(self._w.size)
@@ -141,7 +147,7 @@ class Correlation:
             for term, sums, pattern in parts:
                 term.add(sums, pattern, self._z.array if self._is_shared else z)
 
-        return add, lambda: rest + sum(term.contract(sums, p) for term, sums, p in parts)
+        return add, lambda: added([term.contract(sums, p) for term, sums, p in parts]) + rest
 
 
 def correlation(
@@ -185,7 +191,7 @@ def correlation(
             )
             if key not in terms:
                 terms[key] = _Trilinear(cache, piece, probe)
-            terms[key].factors.append((Program(scalar), as_variable(w).values))
+            terms[key].factors.append((Program(scalar), as_variable(w)))
     return Correlation(
         space, [*terms.values()], None if rest.empty() else AssembledMatrix(cache, rest)
     )

@@ -165,7 +165,7 @@ class DependencyCache:
     def set_constant(self, constant: Variable, value: float) -> None:
         """Give a scalar constant a value that all ranks have, with no communication."""
         tracked = self.track(constant)
-        if tracked.array[0] != value:
+        if tracked.array.item(0) != value:
             assert isinstance(tracked, TrackedConstant)
             tracked.set(value)
 

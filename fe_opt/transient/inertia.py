@@ -87,7 +87,7 @@ class InertialStepper(ThetaStepper):
     def enter(self, level: int) -> None:
         super().enter(level)
         for factor, value in zip(
-            self._inertial, self._in_forms[max(level - 1, 0)].flat, strict=True
+            self._inertial, self._in_forms[max(level - 1, 0)].ravel().tolist(), strict=True
         ):
             self._cache.set_constant(factor, value)
 

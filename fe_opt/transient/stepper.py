@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.dependency_cache import DependencyCache
+from fe_opt.assembly.private import PrivateFunction
 from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.parallel import Array
 from fe_opt.pde.timeline import Timeline
@@ -48,7 +49,7 @@ class TimeStepper(ABC):
         cache: DependencyCache,
     ) -> None:
         self.scheme, self.timeline, self.unknowns = scheme, timeline, unknowns
-        self.previous = Layout.of([fem.Function(V, name="old state") for V in unknowns.spaces])
+        self.previous = Layout.of([PrivateFunction(V, name="old state") for V in unknowns.spaces])
         self.earlier = dict(zip(unknowns.terminals, self.previous.terminals, strict=True))
         self._time, self._cache = time, cache
 
