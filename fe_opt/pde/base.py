@@ -18,7 +18,7 @@ _solved_from: dict[int, list[weakref.ref[fem.Function | fem.Constant]]] = {}
 
 
 class BasePDE[S: Stage]:
-    """The base of `PDE`, `TransientPDE` and `Map`. A `ReducedFunctional` takes any."""
+    """The base of `PDE`, `TransientPDE`, `Eigenproblem` and `Map`: the stages of a problem."""
 
     def __init__(self, stage: S) -> None:
         self._stage = stage

@@ -38,8 +38,9 @@ class ReducedFunctional:
 
     Args:
         J: The cost: a `Functional`, or a form without test functions.
-        pde: A `PDE`, a `TransientPDE` or a `Map`; or a list of such stages, in any order. One may
-            hold another's state, which for a transient one is that at its last time.
+        pde: A `PDE`, a `TransientPDE`, an `Eigenproblem` or a `Map`; or a list of such stages, in
+            any order. One may hold another's state, which for a transient one is that at its last
+            time.
         controls: A `Control`, a bare Function or Constant, or a list of these.
         adjoint: "direct" solves the state to round-off, and the adjoint equation with its
             Jacobian. The others are for a steady state solve that is stopped early, and take it as
@@ -150,7 +151,7 @@ class ReducedFunctional:
     def tangent(self, direction: Direction) -> Gradient:
         """For each state u, its change u′(q)·δq; that of a transient one at its last time.
 
-        It is a Function, or an array where a `Map` sets a Constant.
+        It is a Function, or an array for a Constant: an eigenvalue, or the target of a `Map`.
         """
         self._problem.refresh()
         parts = self._problem.tangent(self._space.from_user(direction)).items()

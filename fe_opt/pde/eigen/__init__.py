@@ -1,0 +1,1 @@
+"""Symmetric eigenproblems: the pencil, the search of its spectrum, and the stage."""
