@@ -81,7 +81,8 @@ class Pencil:
         """The eigenvalue of a mode, and a distance from it at which inertia can be trusted."""
         mass = dot(self.comm, x, self.mass.apply(x))
         value = float(ratio(dot(self.comm, x, self.stiffness.apply(x)), mass))
-        terms = float(ratio(dot(self.comm, x, self.stiffnesses * x), abs(mass)))
+        sizes = np.where(self.stiffnesses > 0, self.stiffnesses, self.masses)
+        terms = float(ratio(dot(self.comm, x, sizes * x), abs(mass)))
         return value, max(1e-8 * abs(value), 4 * _EPSILON * terms)
 
     def mass_sign(self) -> int:
@@ -100,7 +101,7 @@ class Pencil:
             moved = shift + nudge * _EPSILON * max(abs(shift), 1.0)
             mat = self.stiffness.mat.copy()
             mat.axpy(-moved, self.mass.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-            if (negative := self._factorise(mat, 1.0 * ~self.free)) is not None:
+            if (negative := self._factorise(mat, (~self.free).astype(float))) is not None:
                 self.shift = moved
                 return negative
         raise ProblemError(UNDETERMINED)
