@@ -64,7 +64,8 @@ def steady_pde_of(subject: Any, goal: Any, indicator: Any) -> PDE:
             "Errors are estimated for one PDE, not for a list of stages or scenarios."
         )
     if not isinstance(pde, PDE):
-        kind = f"a {type(pde).__name__}"
+        name = type(pde).__name__
+        kind = f"{'an' if name[0] in 'AEIOU' else 'a'} {name}"
         kind = "a transient one" if isinstance(pde, BasePDE) and stage_of(pde).timeline else kind
         raise ProblemError(f"Errors are estimated for a steady PDE or its optimum, not for {kind}.")
     if isinstance(stage_of(pde), BoundedStage):

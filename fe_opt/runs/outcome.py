@@ -9,6 +9,7 @@ import numpy as np
 from fe_opt.optimize.minimize import minimize
 from fe_opt.optimize.result import Result
 from fe_opt.parallel import Array
+from fe_opt.pde.eigen.eigenproblem import Eigenproblem
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.steady import PDE
 from fe_opt.reduced.reduced_functional import (
@@ -61,6 +62,14 @@ def solve_steady(pde: PDE, outcome: Outcome, options: Mapping[str, Any]) -> Hist
     report = outcome.result = pde.solve(**options)
     outcome.converged, outcome.reason = True, "the residual met its tolerance"
     return [{"iteration": i, "residual_norm": norm} for i, norm in enumerate(report.residual_norms)]
+
+
+def solve_eigenproblem(problem: Eigenproblem, outcome: Outcome) -> History:
+    """Find an eigenvalue. There is no one iteration to have a history."""
+    outcome.result = problem.solve()
+    outcome.converged, outcome.reason = True, "the eigenvalue was found, and its index confirmed"
+    findings_of(outcome).recorded["eigenvalue"] = float(problem.states[-1].value)
+    return []
 
 
 def solve_transient(pde: TransientPDE, outcome: Outcome, run: Callable[[], None]) -> History:

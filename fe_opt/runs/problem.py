@@ -17,6 +17,7 @@ from fe_opt.functionals.functional import Constraint, FunctionalLike
 from fe_opt.functionals.state_bounds import StateBounds
 from fe_opt.interrupts import interruptible, stopping_on_sigterm
 from fe_opt.optimize.minimize import minimize
+from fe_opt.pde.eigen.eigenproblem import Eigenproblem
 from fe_opt.pde.steady import PDE
 from fe_opt.reduced.reduced_functional import ReducedFunctional, problem_of
 from fe_opt.runs.entries import (
@@ -36,6 +37,7 @@ from fe_opt.runs.outcome import (
     History,
     Outcome,
     findings_of,
+    solve_eigenproblem,
     solve_optimum,
     solve_steady,
     solve_transient,
@@ -53,12 +55,13 @@ class Problem:
     """A PDE to solve or a reduced functional to minimise, with what to report about it.
 
     Args:
-        subject: A `PDE`, a `TransientPDE` or a `ReducedFunctional`.
+        subject: A `PDE`, a `TransientPDE`, an `Eigenproblem` or a `ReducedFunctional`.
         quantities: By name: a functional, a 0-form or a `Constant`, or a list of them, read after
             the solve; or a function that takes the solve's result and returns a number or a list.
-            An optimisation reports `objective` and `initial_objective` by itself. In a transient
-            problem, a functional that does not say when is read at the final time, and a
-            function with a second argument is given the series, as a dict of arrays.
+            An optimisation reports `objective` and `initial_objective` by itself, and an
+            eigenproblem `eigenvalue`. In a transient problem, a functional that does not say
+            when is read at the final time, and a function with a second argument is given the
+            series, as a dict of arrays.
         series: By name, the functionals, 0-forms or `Constant`s to read at each time of a
             transient problem. `time`, and per-step controls that are `Constant`s, are added.
         references: By name of a quantity, the `Reference` that `fe-opt verify` holds it to.
@@ -74,7 +77,7 @@ class Problem:
             return a dict of further quantities.
     """
 
-    subject: PDE | TransientPDE | ReducedFunctional
+    subject: PDE | TransientPDE | Eigenproblem | ReducedFunctional
     _: KW_ONLY
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     series: Mapping[str, FunctionalLike] = field(default_factory=dict)
@@ -87,10 +90,10 @@ class Problem:
     procedure: Callable[..., Mapping[str, Quantity] | None] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.subject, PDE | TransientPDE | ReducedFunctional):
+        if not isinstance(self.subject, PDE | TransientPDE | Eigenproblem | ReducedFunctional):
             raise ProblemError(
-                "A Problem takes a PDE, a TransientPDE or a ReducedFunctional, "
-                f"not {kind_of(self.subject)}."
+                "A Problem takes a PDE, a TransientPDE or a ReducedFunctional, or else an "
+                f"Eigenproblem; not {kind_of(self.subject)}."
             )
         if not self.optimises and (self.method != "auto" or self.constraints):
             raise ProblemError("`method` and `constraints` need a ReducedFunctional, not a PDE.")
@@ -114,6 +117,7 @@ class Problem:
         self._check_options(self.options)
         if self.procedure is None:
             automatic = ["objective", "initial_objective"] if self.optimises else []
+            automatic += ["eigenvalue"] * isinstance(self.subject, Eigenproblem)
             self._check_references([*automatic, *self.quantities])
 
     @property
@@ -174,6 +178,8 @@ class Problem:
                 )
             elif isinstance(self.subject, TransientPDE):
                 histories.append(solve_transient(self.subject, outcome, follow))
+            elif isinstance(self.subject, Eigenproblem):
+                histories.append(solve_eigenproblem(self.subject, outcome))
             else:
                 histories.append(solve_steady(self.subject, outcome, options))
             return outcome.result
