@@ -27,6 +27,7 @@ from fe_opt.optimize.result import Result
 from fe_opt.output.plot import plot
 from fe_opt.output.pyvista_grid import to_pyvista
 from fe_opt.pde.density_filter import density_filter
+from fe_opt.pde.eigen.eigenproblem import Eigenproblem
 from fe_opt.pde.maps import Map
 from fe_opt.pde.steady import PDE
 from fe_opt.reduced.evaluate import evaluate
@@ -46,6 +47,7 @@ __all__ = [
     "Dirichlet",
     "Domain",
     "Dt",
+    "Eigenproblem",
     "Error",
     "Functional",
     "InputError",

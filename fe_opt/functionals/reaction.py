@@ -43,7 +43,8 @@ def reaction(
     stage = stage_of(pde) if isinstance(pde, BasePDE) else None
     if not isinstance(stage, VariationalStage) or not isinstance(space, fem.FunctionSpace):
         raise ProblemError("reaction takes a PDE, then the function space of one of its states.")
-    block = block_of(space, stage.states.spaces, "a reaction")
+    fields = [each.space for each in stage.states.variables if each.is_distributed]
+    block = block_of(space, fields, "a reaction")
     value = as_expression(space, direction, "The direction of a reaction")
     for variable in (
         inputs(value) if isinstance(direction, ufl.core.expr.Expr | tuple | list) else ()

@@ -54,7 +54,7 @@ def driver_for(
         if (lagrangian := problem.lagrangian()) is None:
             raise ProblemError(
                 'method="kkt" is for steady problems only, with one PDE and no scenarios, and '
-                "without `lower` or `upper` on its state."
+                "without `lower` or `upper` on its state; not for a Map or an Eigenproblem."
             )
         if lagrangian.has_null_space:
             raise ProblemError('method="kkt" does not support a null space: pin a point instead.')

@@ -111,4 +111,4 @@ def _explained(
             if not np.isfinite(largest(stage.layout.comm, part)):
                 cause = f"The derivative for {state.label} holds NaN or infinity. {NOT_SMOOTH}"
                 where = solution.where
-    return ConvergenceError(where + stage.when(level) + cause)
+    return type(error)(where + stage.when(level) + cause)

@@ -43,7 +43,9 @@ class FixedPointSweeps(Sweeps):
         if len(simulation.graph.stages) != 1 or any(each.scenario for each in cost.sums):
             raise ProblemError(f"The adjoint {kind!r} is for a single PDE, without scenarios.")
         if not isinstance(stage := simulation.graph.stages[0], SteadyStage):
-            raise ProblemError(f"The adjoint {kind!r} is for steady problems only.")
+            raise ProblemError(
+                f"The adjoint {kind!r} is for steady problems only, stated as a PDE."
+            )
         if isinstance(stage, BoundedStage):
             raise ProblemError(f"The adjoint {kind!r} does not support bounds on the state.")
         self._layout, self._summand = stage.layout, cost.sums[0].summand

@@ -70,7 +70,7 @@ class Solution:
         except ConvergenceError as error:
             if not self.where:
                 raise
-            raise ConvergenceError(f"{self.where}{error}") from None
+            raise type(error)(f"{self.where}{error}") from None
 
 
 def in_batches(solutions: Sequence[Solution]) -> list[list[Solution]]:

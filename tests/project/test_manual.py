@@ -75,6 +75,12 @@ def check_stages(slope, change, fitted, spread, average, test, dx, **_):
     assert test.passed
 
 
+def check_eigenvalues(lowest, by_tension, tuned, tension, fourth, **_):
+    assert (lowest, by_tension, fourth) == approx(np.pi**2 * np.array([2, 2, 8]), 1e-2)
+    assert tuned.converged
+    assert float(tension) * lowest == approx((2 * np.pi) ** 2, 1e-5)
+
+
 def check_fixed_point(result, reduced, **_):
     assert result.converged
     assert reduced.residual_history["state"][-1] <= 1e-3
