@@ -96,6 +96,13 @@ def test_every_eigenvalue_has_its_index_and_conditions_add_none():
     assert distance(p.u.x.array, found) == 0
 
 
+def test_an_eigenvalue_that_is_lost_beside_the_largest_warns():
+    p = string()
+    p.c.value = 1e-9 - eigenvalue(p.problem())
+    with pytest.warns(UserWarning, match="Round-off may have spoilt"):
+        p.problem().solve()
+
+
 def test_a_mesh_with_one_unknown():
     p = string(2, degree=1)
     reduced = fo.ReducedFunctional(p.lam, p.problem(), p.k)

@@ -159,7 +159,16 @@ class EigenStage(VariationalStage):
         if self._mass_sign is None or self._mass_sign[0] != inputs or not shortcuts.allowed():
             self._mass_sign = inputs, pencil.mass_sign()
         x = Search(pencil, self._mass_sign[1], self._index, self._near).mode()
-        value, mode = pencil.unit * pencil.rayleigh(x)[0], pencil.right * x
+        value, margin = (pencil.unit * each for each in pencil.rayleigh(x))
+        # A zero eigenvalue is all round-off too, but stays well within that bound.
+        if margin / 4 < abs(value) < 100 * margin:
+            warnings.warn(
+                f"Round-off may have spoilt the eigenvalue {value:.4g}, by up to {margin:.1g}: the "
+                "largest of the mesh is too far above it. Use fewer cells of a higher degree, or "
+                "a mixed form.",
+                stacklevel=2,
+            )
+        mode = pencil.right * x
         mode /= largest(self._comm, mode)
         square = dot(self._comm, mode, slope.apply(mode))
         mode /= math.sqrt(abs(square))
