@@ -12,6 +12,8 @@ from fe_opt.assembly.scales import FieldPartition
 from fe_opt.assembly.storage import stored_rows
 from fe_opt.parallel import Array, Indices
 
+_WORTH_PLACING = 4000  # Fewer entries are copied more quickly than a Vec is pointed at them.
+
 
 class SparseMatrix:
     """A distributed matrix. Products are collective and return new arrays."""
@@ -22,11 +24,11 @@ class SparseMatrix:
 
     def apply(self, x: Array, factor: float = 1.0) -> Array:
         """factor·A·x."""
-        return factor * apply_to_array(self.mat.mult, x, self._right, self._left)
+        return _product(self.mat.mult, x, factor, self._right, self._left)
 
     def apply_transposed(self, y: Array, factor: float = 1.0) -> Array:
         """factor·Aᵀ·y."""
-        return factor * apply_to_array(self.mat.multTranspose, y, self._left, self._right)
+        return _product(self.mat.multTranspose, y, factor, self._left, self._right)
 
     def diagonal(self) -> Array:
         """Its owned entries."""
@@ -36,6 +38,38 @@ class SparseMatrix:
         """Turn it into diag(left)·A·diag(right)."""
         self._left.array_w[:], self._right.array_w[:] = left, right
         self.mat.diagonalScale(self._left, self._right)
+
+
+def _product(
+    operation: Callable[[PETSc.Vec, PETSc.Vec], None],
+    x: Array,
+    factor: float,
+    source: PETSc.Vec,
+    target: PETSc.Vec,
+) -> Array:
+    if len(x) + (size := target.local_size) < _WORTH_PLACING:
+        return factor * apply_to_array(operation, x, source, target)
+    apply_in_place(operation, x, result := np.empty(size), source, target)
+    if factor != 1:
+        result *= factor
+    return result
+
+
+def apply_in_place(
+    operation: Callable[[PETSc.Vec, PETSc.Vec], None],
+    x: Array,
+    result: Array,
+    source: PETSc.Vec,
+    target: PETSc.Vec,
+) -> None:
+    """Apply an operation on Vecs to the memory of two arrays. `result` is contiguous."""
+    try:
+        source.placeArray(np.asarray(x, dtype=float))
+        target.placeArray(result)
+        operation(source, target)
+    finally:
+        source.resetArray()
+        target.resetArray()
 
 
 def apply_to_array(

@@ -59,6 +59,7 @@ class Jacobian:
         self._loads = [tracked for tracked in residual.dependencies if tracked not in states]
         self._factorised: list[Factorisation] = []
         self._scaling: Equilibration | None = None
+        self._fixed = np.flatnonzero(~self._free)
 
     @property
     def latest(self) -> Factorisation | None:
@@ -110,14 +111,20 @@ class Jacobian:
 
     def solve(self, b: Array) -> Array:
         """K⁻¹·b. Without a null space, b may be a block of rows."""
-        fixed = np.where(self._free, 0.0, b)
-        if anywhere(self._comm, fixed.any()):
-            b = b - rowwise(self._operator.apply, fixed)
-        return np.where(self._free, self.factorised().solver.solve(self._free * b), fixed)
+        given = b[..., self._fixed]
+        if anywhere(self._comm, given.any()):
+            b = b - rowwise(self._operator.apply, np.where(self._free, 0.0, b))
+        return self._with_fixed(self.factorised().solver.solve(self._with_fixed(b)), given)
 
     def solve_transposed(self, b: Array, *, free_only: bool) -> Array:
         """K⁻ᵀ·b, likewise. Its Dirichlet entries cost a product, and are zero with `free_only`."""
-        z = self._free * self.factorised().solver.solve_transposed(self._free * b)
+        z = self._with_fixed(self.factorised().solver.solve_transposed(self._with_fixed(b)))
         if free_only:
             return z
         return np.where(self._free, z, b - rowwise(self._operator.apply_transposed, z))
+
+    def _with_fixed(self, array: Array, values: Array | float = 0.0) -> Array:
+        """A copy with other Dirichlet entries. A mask would take four times as long."""
+        result = array.copy()
+        result[..., self._fixed] = values
+        return result

@@ -86,10 +86,10 @@ class InertialStepper(ThetaStepper):
 
     def enter(self, level: int) -> None:
         super().enter(level)
-        for factor, value in zip(
-            self._inertial, self._in_forms[max(level - 1, 0)].ravel().tolist(), strict=True
-        ):
-            self._cache.set_constant(factor, value)
+        values = self._in_forms[max(level - 1, 0)].ravel().tolist()
+        for factor, value in zip(self._inertial, values, strict=True):
+            if factor.values.item() != value:
+                self._cache.set_constant(factor, value)
 
     def _substep_weights(self) -> Array:
         if self._theta is None:

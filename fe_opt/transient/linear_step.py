@@ -6,14 +6,13 @@ time. Adding them up pays only once the same B has come several times.
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.assembly.differentiable import BlockVector, accumulate
-from fe_opt.assembly.sparse import SparseMatrix, entries_of, summed
+from fe_opt.assembly.sparse import SparseMatrix, apply_in_place, entries_of, summed
 from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.parallel import Array, anywhere
@@ -42,30 +41,17 @@ class _Block:
         if self._diagonal is not None:
             total += self._diagonal * x
             return
-        with _placed(self._right, x), _placed(self._left, total):
-            self._mat.multAdd(self._right, self._left, self._left)
+        apply_in_place(lambda a, b: self._mat.multAdd(a, b, b), x, total, self._right, self._left)
 
     def transposed_product(self, y: Array) -> Array:
         if self._diagonal is not None:
             return self._diagonal * y
-        result = np.empty(self._right.local_size)
-        with _placed(self._left, y), _placed(self._right, result):
-            self._transposed.mult(self._left, self._right)
-        return result
+        return self._transposed.apply(y)
 
     @functools.cached_property
-    def _transposed(self) -> PETSc.Mat:
+    def _transposed(self) -> SparseMatrix:
         """PETSc's own transposed product takes twice as long."""
-        return self._mat.transpose(PETSc.Mat())
-
-
-@contextmanager
-def _placed(vector: PETSc.Vec, array: Array) -> Iterator[None]:
-    vector.placeArray(array)
-    try:
-        yield
-    finally:
-        vector.resetArray()
+        return SparseMatrix(self._mat.transpose(PETSc.Mat()))
 
 
 class LinearStep:

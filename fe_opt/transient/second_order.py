@@ -71,10 +71,11 @@ class SecondOrderStage(TransientStage):
     def solve_adjoint(self, b: Array, variables: Sequence[Variable]) -> Array:
         if not self._level:
             return super().solve_adjoint(b, variables)
-        load, rows = b[: self._size].copy(), self._rows
+        z, rows = b.copy(), self._rows
         for u, e, factors in self._updates():
-            load[rows[u]] += factors[0] * b[rows[e]]
-        return np.concatenate([super().solve_adjoint(load, variables), b[self._size :]])
+            z[rows[u]] += factors[0] * b[rows[e]]
+        z[: self._size] = super().solve_adjoint(z[: self._size], variables)
+        return z
 
     def jacobian_action(self, direction: BlockVector) -> Array:
         result = self._padded(super().jacobian_action(direction))
