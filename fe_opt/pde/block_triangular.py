@@ -3,6 +3,8 @@
 Each diagonal block is often linear, symmetric or constant where the whole system is none of these.
 """
 
+import functools
+
 import numpy as np
 
 from fe_opt import shortcuts
@@ -17,12 +19,14 @@ from fe_opt.pde.residual import Residual
 
 def solver_for(residual: Residual, options: SolverOptions, kept: int = 1) -> EquationSolver:
     """A solver, block by block where that pays and no option speaks of the whole system."""
+    condenses = options.jacobian == "assembled" and not options.splits_fields()
+    solver = functools.partial(MonolithicSolver, condenses=condenses and shortcuts.allowed())
     if not residual.is_linear and options.nullspace is None and not options.splits_fields():
         blocks = _diagonal_blocks(residual)
         if len(blocks) > 1 and shortcuts.allowed():
-            solvers = [MonolithicSolver(residual.part(block), options, kept) for block in blocks]
+            solvers = [solver(residual.part(block), options, kept) for block in blocks]
             return BlockTriangularSolver(residual, solvers)
-    return MonolithicSolver(residual, options, kept)
+    return solver(residual, options, kept)
 
 
 def _diagonal_blocks(residual: Residual) -> list[list[int]]:

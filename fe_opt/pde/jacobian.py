@@ -1,5 +1,6 @@
 """Solving with K = ∂R/∂u and with its transpose, factorising only when K has changed."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,12 +9,15 @@ from petsc4py import PETSc
 from fe_opt import shortcuts
 from fe_opt.assembly.tracking import Versions, merged, versions
 from fe_opt.parallel import Array, anywhere, rowwise
-from fe_opt.pde.nullspace import BorderedSolver, NullSpace
+from fe_opt.pde.condensation import CondensedSolver
+from fe_opt.pde.internal_variables import InternalVariables, subsets
+from fe_opt.pde.nullspace import Border, BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator, StateOperator
 from fe_opt.solvers.config import SolverConfig
 from fe_opt.solvers.equilibration import Equilibration
 from fe_opt.solvers.linear_solver import LinearSolver
+from fe_opt.solvers.structured.parts import Part
 
 _SOLVES_TO_OPTIMISE = 100
 
@@ -24,8 +28,8 @@ class Factorisation:
 
     versions: Versions
     mat: PETSc.Mat
-    plain: LinearSolver
-    solver: LinearSolver | BorderedSolver
+    plain: LinearSolver | CondensedSolver
+    solver: LinearSolver | CondensedSolver | BorderedSolver
     springs: Array | float
 
     def apply(self, x: Array) -> Array:
@@ -37,6 +41,7 @@ class Jacobian:
     """K has the rows of A on free dofs, and those of the identity on Dirichlet dofs.
 
     Up to `kept` factorisations are held, for time schemes that alternate between operators.
+    Of the parts that `may_be_internal`, as many are eliminated as the first matrix allows.
     Every method is collective.
     """
 
@@ -48,7 +53,10 @@ class Jacobian:
         config: SolverConfig,
         kept: int = 1,
         approximation: AssembledOperator | None = None,
+        may_be_internal: Sequence[Part] = (),
     ) -> None:
+        self._residual, self._undecided = residual, [*may_be_internal]
+        self._internal: InternalVariables | None = None
         self._free, self._comm = residual.free, residual.layout.comm
         self._operator, self._nullspace = operator, nullspace
         self._config, self._kept, self._approximation = config, kept, approximation
@@ -65,6 +73,17 @@ class Jacobian:
     def latest(self) -> Factorisation | None:
         """The last one made, whatever has changed since."""
         return self._factorised[-1] if self._factorised else None
+
+    def condensed(self, place: Callable[[], None]) -> CondensedSolver | None:
+        """The latest solver, if internal variables are eliminated.
+
+        If no matrix has told yet, one is made for the state that `place` writes.
+        """
+        if self._undecided or (self._internal and not self.latest):
+            place()
+            self.factorised()
+        latest = self.latest
+        return latest.plain if latest and isinstance(latest.plain, CondensedSolver) else None
 
     def factorised(self) -> Factorisation:
         """The solver for the present values."""
@@ -85,10 +104,30 @@ class Jacobian:
             plain = old.plain
             plain.update()
         else:
-            plain = LinearSolver(mat, self._config_now(), other)
+            plain = self._condensing(mat, border) or LinearSolver(mat, self._config_now(), other)
         solver = BorderedSolver(plain, border) if border else plain
         self._factorised.append(Factorisation(now, mat, plain, solver, springs))
         return self._factorised[-1]
+
+    def _condensing(self, mat: PETSc.Mat, border: Border | None) -> CondensedSolver | None:
+        if self._internal:
+            return CondensedSolver(mat, self._config_now(), self._internal)
+        # The springs and forces of a null space have to act on unknowns that are kept.
+        parts = [
+            part
+            for part in self._undecided
+            if not (border and anywhere(self._comm, border.modes[:, part.dofs].any()))
+        ]
+        for chosen in subsets(parts, self._free * mat.getDiagonal().array_r) if parts else ():
+            if len(chosen) < len(self._config.parts):
+                internal = InternalVariables(self._residual, chosen)
+                solver = CondensedSolver(mat, self._config_now(), internal)
+                if solver.schur:
+                    self._internal, self._undecided = internal, []
+                    return solver
+        if self._undecided and np.isfinite(mat.norm(PETSc.NormType.INFINITY)):
+            self._undecided = []
+        return None
 
     def _config_now(self) -> SolverConfig:
         """Controls that enter the load alone let one factorisation serve a whole optimisation."""

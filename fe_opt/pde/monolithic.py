@@ -1,5 +1,6 @@
 """Solving for all states of an equation together."""
 
+import contextlib
 import warnings
 from dataclasses import replace
 
@@ -11,9 +12,13 @@ from fe_opt.assembly.dependency_cache import name_nonfinite
 from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.errors import ConvergenceError, ProblemError, unknown
 from fe_opt.parallel import Array, Operator, anywhere, largest, norm, rowwise
+from fe_opt.pde.approach import approach
 from fe_opt.pde.approximation import approximation
+from fe_opt.pde.condensation import CondensedSolver
+from fe_opt.pde.elimination import Elimination
 from fe_opt.pde.equation_solver import LINEAR_FAMILIES, EquationSolver, SolverOptions
 from fe_opt.pde.finite_differences import FiniteDifferenceJacobian
+from fe_opt.pde.internal_variables import candidates
 from fe_opt.pde.jacobian import Jacobian
 from fe_opt.pde.newton import FORCING, Newton, NonlinearSystem, SolveReport
 from fe_opt.pde.newton_step import Linearisation
@@ -33,9 +38,14 @@ _JACOBIANS = ("assembled", "matrix-free", "finite-difference")
 
 
 class MonolithicSolver(EquationSolver):
-    """One linear solve, or Newton's method. It holds up to `kept` factorisations."""
+    """One linear solve, or Newton's method. It holds up to `kept` factorisations.
 
-    def __init__(self, residual: Residual, options: SolverOptions, kept: int = 1) -> None:
+    If it `condenses`, internal variables are eliminated cell by cell, where there are any.
+    """
+
+    def __init__(
+        self, residual: Residual, options: SolverOptions, kept: int = 1, *, condenses: bool = False
+    ) -> None:
         if options.jacobian not in _JACOBIANS:
             raise ProblemError(unknown("jacobian", options.jacobian, _JACOBIANS))
         super().__init__(residual)
@@ -66,7 +76,10 @@ class MonolithicSolver(EquationSolver):
         self._nullspace = NullSpace(residual, options.nullspace) if is_declared else None
         form = options.preconditioner
         other = None if form is None else approximation(residual, form)
-        self._jacobian = Jacobian(residual, operator, self._nullspace, config, kept, other)
+        internal = candidates(residual, parts) if condenses and len(parts) > 1 else []
+        self._jacobian = Jacobian(
+            residual, operator, self._nullspace, config, kept, other, internal
+        )
         self._is_differenced = options.jacobian == "finite-difference"
         if self._is_differenced and self._nullspace:
             raise ProblemError("A finite-difference Jacobian cannot be combined with a null space.")
@@ -115,7 +128,7 @@ class MonolithicSolver(EquationSolver):
             return b
         return self._jacobian.solve_transposed(b, free_only=free_only)
 
-    def free_solver(self) -> LinearSolver | BorderedSolver:
+    def free_solver(self) -> LinearSolver | CondensedSolver | BorderedSolver:
         """A solver for the free dofs at the present values. It lasts until the next solve."""
         return self._jacobian.factorised().solver
 
@@ -195,6 +208,12 @@ class MonolithicSolver(EquationSolver):
 
         guess, steps = self._meet_conditions(start, prescribed)
         may_lag = self._may_lag or (self.is_iterative and shortcuts.allowed())
+        with contextlib.suppress(ConvergenceError):  # All unknowns together may still get there.
+            if elimination := self._elimination(newton, np.where(free, start, prescribed)):
+                guess, report = self._iterate_condensed(newton, elimination, guess, may_lag)
+                steps += report.iterations
+                if elimination.is_solved:
+                    return guess, replace(report, iterations=steps)
         earlier = self._earlier() if self._may_lag else None
         with Callbacks() as callbacks:
             system = NonlinearSystem(self._comm, residual, linearise, may_lag, earlier)
@@ -205,6 +224,24 @@ class MonolithicSolver(EquationSolver):
                 system = replace(system, linearise=differences.linearise)
             x, report = newton.solve(system, guess)
         return x, replace(report, iterations=report.iterations + steps)
+
+    def _iterate_condensed(
+        self, newton: Newton, equation: Elimination, guess: Array, may_lag: bool
+    ) -> tuple[Array, SolveReport]:
+        x, norms = guess[equation.kept], list[float]()
+        if newton.has_own_search:
+            x, norms = approach(equation, x)
+        system = NonlinearSystem(self._comm, equation.residual, equation.linearise, may_lag)
+        x, report = newton.solve(system, x)
+        report = SolveReport(len(norms) + report.iterations, (*norms, *report.residual_norms))
+        return equation.completed(x), report
+
+    def _elimination(self, newton: Newton, start: Array) -> Elimination | None:
+        """Other methods than Newton's, such as a single step, are meant for the whole system."""
+        if newton.given.get("snes_type", "newtonls") != "newtonls":
+            return None
+        solver = self._jacobian.condensed(lambda: self._place(start))
+        return solver and Elimination(solver, self._jacobian, self._place, self._residual_at, start)
 
     def _earlier(self) -> Linearisation | None:
         """The latest Jacobian, if it is an assembled one: others follow the state."""
