@@ -7,6 +7,7 @@ short step, some of the stiffness for frozen internal variables is added to the 
 
 import numpy as np
 
+from fe_opt.assembly.scales import ratio
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, dot, norm
 from fe_opt.pde.elimination import Elimination
@@ -15,13 +16,15 @@ from fe_opt.solvers import accuracy
 
 _MOST_STEPS, _SHORTEST = 150, 1e-4
 _LEAST_SHARE = 1e-4  # of the frozen stiffness
-_STEEP = 0.1  # What a whole step may leave of the residual, where Newton's method takes over.
-_NEAR = 1e-6  # Or else the size of that step, beside the fields.
+_STEEP = 0.1  # A whole step that leaves no more of the residual needs no search.
+# Newton's method takes over after two such steps, if the last moves the fields by this share.
+_SHORT = 1e-2
+_NEAR = 1e-6  # Or at once, if a step moves them or leaves the residual by this share.
 
 
 def approach(equation: Elimination, guess: Array) -> tuple[Array, list[float]]:
-    """A better guess, if one is found; and the norm of the residual before each step. Collective."""
-    x, value, share, norms = guess, equation.residual(guess), 0.0, list[float]()
+    """A better guess, if one is found; and the residual's norm before each step. Collective."""
+    x, value, share, fall, norms = guess, equation.residual(guess), 0.0, 1.0, list[float]()
     for _ in range(_MOST_STEPS):
         jacobian = equation.linearise(x)
         scaling, fields = jacobian.scaling, jacobian.scaling.fields
@@ -30,21 +33,24 @@ def approach(equation: Elimination, guess: Array) -> tuple[Array, list[float]]:
                 step = equation.solve_stiffened(share, value) if share else jacobian.solve(value)
         except ConvergenceError:
             step = np.full_like(x, np.nan)
-        length, after = 0.0, value
-        if np.isfinite(moves := fields.largest(step)).all():
-            if (moves <= _NEAR * scaling.scales(fields.largest(x))).all():
-                return x, norms
-            merit = scaling.merit(scaling.reach(fields.largest(x) + moves))
+        moves, sizes = fields.largest(step), fields.largest(x)
+        if (moved := ratio(moves, scaling.scales(sizes)).max()) <= _NEAR:
+            return x, norms
+        was_steep, fall, length, after = fall < _STEEP, 1.0, 0.0, value
+        if np.isfinite(moves).all():
             length, after = 1.0, equation.residual(x - step)
-            if not share and merit(after) < _STEEP * merit(value):
-                # A step that all but solves is left to Newton's method, which has its factors.
-                is_last = merit(after) < _NEAR * merit(value)
-                return (x, norms) if is_last else (x - step, [*norms, norm(fields.comm, value)])
-            length, after = _search(equation, x, step, value, after)
+            merit = scaling.merit(scaling.reach(sizes + moves))
+            fall = 1.0 if share else float(ratio(merit(after), merit(value)))
+            if fall < _NEAR:  # Newton's method repeats this step, with the factors that there are.
+                return x, norms
+            if not fall < _STEEP:
+                length, after = _search(equation, x, step, value, after)
         if not length and share == 1:
             break
         norms.append(norm(fields.comm, value))
         x, value = (x - length * step, after) if length else (x, value)
+        if was_steep and fall < _STEEP and moved < _SHORT:
+            return x, norms
         share = _next_share(share, length)
     return guess, norms
 

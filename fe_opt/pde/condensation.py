@@ -1,4 +1,4 @@
-"""Static condensation: solving with [A B; C D] through S = A − B·D⁻¹·C, where D is block-diagonal."""
+"""Static condensation: solving with [A B; C D] by S = A − B·D⁻¹·C, for a block-diagonal D."""
 
 import contextlib
 import functools
@@ -80,7 +80,7 @@ class CondensedSolver:
         size, apply = self._mat.getLocalSize()[0], config.unconstrained
 
         def unconstrained(x: Array) -> Array:
-            """A alone: it is asked only for the force on a uniform vector, which strains nothing."""
+            """A alone: only the force on a uniform vector is asked for, which strains nothing."""
             assert apply is not None
             whole = np.zeros(size)
             whole[kept] = x
@@ -117,8 +117,9 @@ class CondensedSolver:
         added, direct = (fields.sums(free * np.abs(m.getDiagonal().array_r)) for m in (through, a))
         is_swamped = ratio(added, direct) > _SWAMPED
         self._refines = bool(is_swamped.any()) or local.gain > _SWAMPED
-        # A pressure in a DG space has been made an unknown so as to avoid that very sum.
-        if self.internal.is_at_points or not (is_swamped & (direct > 0)).any():
+        # A DG pressure is there to avoid that very sum; and a flux alone has no multigrid.
+        loses_multigrid = self._config.suits_multigrid and not self._reduced.suits_multigrid
+        if self.internal.is_at_points or not (loses_multigrid or (is_swamped & (direct > 0)).any()):
             self.schur = self._solver_for(0.0)
 
     def stiffened(self, share: float) -> LinearSolver:

@@ -1,4 +1,4 @@
-"""A nonlinear equation in the unknowns that are kept, of which the internal variables are functions.
+"""A nonlinear equation in the unknowns that are kept, with internal variables as their functions.
 
 Every iterate then obeys the material's law, so the line search judges the balance of forces alone.
 """

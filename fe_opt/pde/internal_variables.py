@@ -146,7 +146,7 @@ def candidates(residual: Residual, parts: Sequence[Part]) -> list[Part]:
 
 
 def subsets(parts: list[Part], diagonal: Array) -> list[tuple[Part, ...]]:
-    """Which to eliminate, the best first: a pressure, with nothing on the `diagonal`, may not go."""
+    """Which to try, the best first. A pressure, with a zero `diagonal`, may have to stay."""
     filled = [part for part in parts if anywhere(part.state.comm, diagonal[part.dofs].any())]
     choices = parts, filled, filter(_is_at_points, parts), filter(_is_at_points, filled)
     return [each for each in dict.fromkeys(map(tuple, choices)) if each]

@@ -1,4 +1,4 @@
-"""Newton's method for the internal variables alone, in all cells at once and each at its own pace."""
+"""Newton's method for the internal variables alone, in all cells at once, each at its own pace."""
 
 from collections.abc import Callable
 
@@ -61,7 +61,7 @@ class LocalNewton:
     def _is_small(
         self, loads: Array, place: Callable[[Array], None], x: Array, scales: Array
     ) -> bool:
-        """Whether a residual is small beside others seen. A steep Jacobian hides one that is not."""
+        """Whether a residual is small beside others. A steep Jacobian hides one that is not."""
         if (loads > _FALL * self._loads).any():
             shares = np.random.default_rng(self._internal.comm.rank).uniform(0, 0.01, len(x))
             place(x + shares * scales)

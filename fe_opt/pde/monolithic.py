@@ -111,9 +111,8 @@ class MonolithicSolver(EquationSolver):
         except BaseException as error:
             self.assign(start)
             if isinstance(error, ConvergenceError):
-                raise ConvergenceError(
-                    f"{error}.{name_nonfinite(self._comm, self.dependencies)}"
-                ) from None
+                cause = name_nonfinite(self._comm, self.dependencies) or self._name_limit_load()
+                raise ConvergenceError(f"{error}.{cause}") from None
             raise
         self._counts["nonlinear_iterations"] += report.iterations
         return report
@@ -154,6 +153,13 @@ class MonolithicSolver(EquationSolver):
             old.update()
             return old
         return LinearSolver(mat, self._config)
+
+    def _name_limit_load(self) -> str:
+        plain = self._jacobian.latest and self._jacobian.latest.plain
+        is_material = isinstance(plain, CondensedSolver) and plain.internal.is_at_points
+        if not is_material or self.residual.is_linear:
+            return ""
+        return " Or the load is more than the material can bear."
 
     def _place(self, x: Array) -> None:
         """As `assign`, but from the untied variables in which all below works."""
