@@ -247,7 +247,9 @@ class MonolithicSolver(EquationSolver):
         if newton.given.get("snes_type", "newtonls") != "newtonls":
             return None
         solver = self._jacobian.condensed(lambda: self._place(start))
-        return solver and Elimination(solver, self._jacobian, self._place, self._residual_at, start)
+        if solver is None:
+            return None
+        return Elimination(solver, self._jacobian, self._place, self._residual_at, start)
 
     def _earlier(self) -> Linearisation | None:
         """The latest Jacobian, if it is an assembled one: others follow the state."""

@@ -76,7 +76,9 @@ def test_the_set_of_a_bar(unit, cells, store, solved):
     assert reduced.derivative({b.Y: 1.0}) == approx(-0.25, rel=1e-12)
     assert reduced.derivative({b.H: 1.0}) == approx(-0.05, rel=1e-12)
     assert solved == {(size(b.V), True)}
-    check_derivatives(reduced)
+    # The second derivatives of (2 − Y)/H, by H and then by Y and H.
+    bent = reduced.hessian({b.H: 1.0})
+    assert [float(bent[b.Y]), float(bent[b.H])] == approx([1 / 16, 1.6 / 64], rel=1e-11)
 
 
 def test_an_initial_plastic_strain_and_the_reaction():
@@ -146,7 +148,7 @@ def test_a_cycle_is_that_of_the_whole_system(solved):
 
 
 def test_derivatives_pass_through_zero_stress_and_elastic_cells():
-    b = block(CYCLE)
+    b = block([0, 0, 6, -2])
     reduced = fo.ReducedFunctional(fo.time_integral((b.force / 1e8) ** 2), b.pde, b.Y)
     check_derivatives(reduced, step=1e-5, rtol=1e-5)
 
