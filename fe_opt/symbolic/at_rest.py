@@ -23,6 +23,7 @@ _TINY = 1e-100
 _UNKNOWN, _LOGARITHM = -1e3, -1e-3
 _SLACK = 1e-9
 _LIKE_IDENTITY = (classes.Sin, classes.Sinh, classes.Asin, classes.Tan, classes.Tanh, classes.Atan)
+_NUMBERS = (classes.RealValue, classes.Zero)
 _SMOOTH = (classes.Sum, classes.Product, classes.Division, classes.Exp, *_LIKE_IDENTITY)
 
 
@@ -133,10 +134,14 @@ class _Expansion:
     def _leading(self, node: classes.Expr) -> _Leading:
         if isinstance(node, (classes.Terminal, *LINEAR_IN_FIRST_OPERAND)):
             return self._leaf(node)
-        if isinstance(node, classes.Conditional):
-            condition, then, otherwise = node.ufl_operands[0], *map(self.of, node.ufl_operands[1:])
-            pairs = zip(_beside(then, otherwise), _beside(otherwise, then), strict=True)
-            return _Leading(*(_if(condition, *pair) for pair in pairs))
+        if switch := _as_switch(node):
+            condition, then, otherwise = switch[0], *map(self.of, switch[1:])
+            inside = _chosen(condition, then, otherwise)
+            if isinstance(node, classes.MaxValue | classes.MinValue):
+                edge = _combined(node, [then, otherwise])
+            else:
+                edge = _chosen(condition, _beside(then, otherwise), _beside(otherwise, then))
+            return _chosen(self._is_decided(condition), inside, edge)
         order, coefficient = _combined(node, [self.of(operand) for operand in node.ufl_operands])
         is_smooth = isinstance(node, _SMOOTH) or _whole_power(node)
         if not (is_smooth and self._smooth.issuperset(node.ufl_operands)):
@@ -145,6 +150,15 @@ class _Expansion:
         if isinstance(node, classes.Sum):
             order = _if(ufl.eq(node, 0), _if(_less(order, 1), 1, order), order)
         return _Leading(order, node)
+
+    def _is_decided(self, condition: classes.Expr) -> Any:
+        """Whether it comes out the same all round, as a test for yielding does at zero stress."""
+        operands = condition.ufl_operands
+        if isinstance(operands[0], classes.Condition):
+            return functools.reduce(_both, map(self._is_decided, operands))
+        left, right = (self.of(operand).order for operand in operands)
+        stays = _less(_if(_less(left, right), left, right), _SLACK)
+        return _both(stays, ufl.Or(ufl.lt(*operands), ufl.gt(*operands)))
 
     def _leaf(self, node: classes.Expr) -> _Leading:
         if arguments(node):
@@ -155,6 +169,25 @@ class _Expansion:
         if not find(node, (ufl.Coefficient, ufl.Constant)):
             return _Leading(0, node)
         return _Leading(_if(ufl.lt(abs(node), _TINY), 1, 0), node)
+
+
+def _as_switch(node: classes.Expr) -> tuple[classes.Expr, ...] | None:
+    """A condition and two branches. In the derivative of `max_value`, 1 − (c ? 1 : 0) is such."""
+    operands = node.ufl_operands
+    if isinstance(node, classes.Conditional):
+        return operands
+    if isinstance(node, classes.MaxValue | classes.MinValue):
+        return (ufl.gt if isinstance(node, classes.MaxValue) else ufl.lt)(*operands), *operands
+    if isinstance(node, classes.Sum | classes.Product):
+        for number, other in (operands, operands[::-1]):
+            switch = _as_switch(other) if isinstance(number, classes.RealValue) else None
+            if switch and all(isinstance(each, _NUMBERS) for each in switch[1:]):
+                return switch[0], *(type(node)(number, each) for each in switch[1:])
+    return None
+
+
+def _chosen(condition: Any, then: _Leading, otherwise: _Leading) -> _Leading:
+    return _Leading(*(_if(condition, *pair) for pair in zip(then, otherwise, strict=True)))
 
 
 def _beside(taken: _Leading, other: _Leading) -> _Leading:
@@ -203,6 +236,12 @@ def _combined(node: classes.Expr, operands: list[_Leading]) -> _Leading:
 def _less(left: Any, right: Any) -> Any:
     is_symbolic = isinstance(left, classes.Expr) or isinstance(right, classes.Expr)
     return ufl.lt(left, right) if is_symbolic else left < right
+
+
+def _both(left: Any, right: Any) -> Any:
+    if isinstance(left, bool):
+        return left and right
+    return (right and left) if isinstance(right, bool) else ufl.And(left, right)
 
 
 def _if(condition: Any, then: Any, otherwise: Any) -> Any:
