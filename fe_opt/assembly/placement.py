@@ -78,6 +78,7 @@ def check(cache: DependencyCache, integral: ufl.Integral) -> None:
         integration_entities(integral)
     _check_winding(cache, integral)
     _check_macro_gradients(integral)
+    _check_quadrature_elements(integral)
     for field in fields(integral):
         gap = home.topological_dimension - domain_of(field).topological_dimension
         is_related = relating_map(cache, home, domain_of(field)) is not None
@@ -125,6 +126,21 @@ def _has_flux(element: ufl.AbstractFiniteElement) -> bool:
     if element.sub_elements:
         return any(map(_has_flux, element.sub_elements))
     return bool(element.sobolev_space == ufl.HDiv)
+
+
+def _check_quadrature_elements(integral: ufl.Integral) -> None:
+    elements = [each.ufl_element() for each in find(integral.integrand(), classes.FormArgument)]
+    points = [each.custom_quadrature()[0] for each in elements if each.has_custom_quadrature]
+    if any(each.shape != points[0].shape or not np.allclose(each, points[0]) for each in points):
+        raise ProblemError(
+            "An integral holds quadrature elements with different points. Give them one degree."
+        )
+    dimension = integral.ufl_domain().topological_dimension
+    if integral.integral_type() != "cell" and any(each.shape[1] == dimension for each in points):
+        raise ProblemError(
+            "A quadrature element has values only inside cells, so only dx can hold it. That "
+            "goes for all of a mixed element with such a part: make its parts separate states."
+        )
 
 
 def _check_macro_gradients(integral: ufl.Integral) -> None:

@@ -17,11 +17,12 @@ from fe_opt.domain.entities import mesh_of
 from fe_opt.domain.location import Location
 from fe_opt.domain.reference_cell import cell_nodes, derivative_table, push_forward
 from fe_opt.errors import ProblemError
-from fe_opt.parallel import Array
+from fe_opt.parallel import Array, anywhere
 from fe_opt.symbolic.derivatives import ConstantSpace
 from fe_opt.symbolic.numeric import Leaf
 
 _TRACE = 2e-15
+_SAME_POINT = 1e-10  # on the reference cell
 
 
 class Sampler:
@@ -124,7 +125,11 @@ def _basis_table(
     """One component of the basis of a space without sub-spaces: shape (points, dofs of a cell)."""
     element = space.ufl_element()
     if element.is_quadrature:
-        raise ProblemError("A function in a quadrature space has no value at other points.")
+        gaps = np.abs(location.reference[:, None] - element.custom_quadrature()[0])
+        is_at = gaps.max(axis=2) < _SAME_POINT
+        if anywhere(space.mesh.comm, axes or not is_at.any(axis=1).all()):
+            raise ProblemError("A function in a quadrature space has no value at other points.")
+        return is_at.astype(float)
     scalar = element.get_component_element(component)[0]
     table = np.array(derivative_table(scalar, location.reference, axes), order="C")
     # At a node, Basix leaves traces of the other functions, which would fill a diagonal matrix.

@@ -43,6 +43,13 @@ class LagrangeCopy:
 
     def __init__(self, name: str, field: Any, meshes: list[Any]) -> None:
         self._source, self._is_averaged = field, False
+        self._at_points: Any = None
+        is_plain = isinstance(field, fem.Function) and not field.ufl_element().is_symmetric
+        if not is_plain and (rule := _rule_of(field)):
+            mesh, shape = _mesh_of(name, field, meshes), field.ufl_shape
+            element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, **rule)
+            self._source = fem.Function(fem.functionspace(mesh, element), name=name)
+            self._at_points, field = _compiled(field, self._source), self._source
         if not isinstance(field, fem.Function):
             mesh = _mesh_of(name, field, meshes)
             degree = estimate_total_polynomial_degree(expand_derivatives(field))
@@ -63,6 +70,8 @@ class LagrangeCopy:
 
     def update(self) -> Any:
         """Take the field's present values, and return the copy. Nothing is built or compiled."""
+        if self._at_points is not None:
+            self._source.interpolate(self._at_points)
         if self._is_averaged:
             _average(self._source, self.function)
         else:
@@ -78,6 +87,15 @@ def lagrange_parts(field: Any) -> list[Any]:
     for function in ufl.algorithms.extract_coefficients(field):
         function.x.scatter_forward()
     return [LagrangeCopy(*part, meshes).update() for part in split_mixed({name: field})]
+
+
+def _rule_of(expression: Any) -> dict[str, Any] | None:
+    """That of a quadrature element in it, at whose points alone it has values."""
+    for function in ufl.algorithms.extract_coefficients(expression):
+        if function.ufl_element().has_custom_quadrature:
+            points, weights = function.ufl_element().custom_quadrature()
+            return {"points": points, "weights": weights}
+    return None
 
 
 def _blank(name: str, mesh: Any, degree: int, shape: tuple[int, ...], continuous: bool) -> Any:
