@@ -21,6 +21,7 @@ from fe_opt.conditions.dof_selection import whole_space
 from fe_opt.conditions.interpolant import Expression, as_expression
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, Operator, largest, norm, total
+from fe_opt.pde.condensation import CondensedSolver
 from fe_opt.pde.residual import Residual
 from fe_opt.solvers import accuracy
 from fe_opt.solvers.equilibration import Equilibration
@@ -159,7 +160,7 @@ class Border:
 class BorderedSolver:
     """Solves the bordered system, given a solver for the matrix with springs."""
 
-    def __init__(self, solver: LinearSolver, border: Border) -> None:
+    def __init__(self, solver: LinearSolver | CondensedSolver, border: Border) -> None:
         self._solver, self._border = solver, border
         with accuracy.relaxed(0.0):  # They outlast the present call.
             self._responses = np.array([solver.solve(row) for row in border.weighted])

@@ -57,7 +57,7 @@ def to_vertices(part: Part) -> tuple[Coarsening | None, Array]:
     if len(hats) == corners:
         return None, points
     numbers = np.zeros((1, part.state.size))
-    own = part.dofs[:: part.components][kept] - part.start
+    own = part.first_dofs(cells[kept])[np.arange(len(kept)), places[kept]]
     numbers[0, own] = first_index(comm, len(kept)) + np.arange(len(kept))
     columns = part.state.with_ghosts(numbers)[0, part.first_dofs(cells)[:, :corners]]
     return Coarsening(comm, kept, columns.astype(np.int64), hats[places]), points
