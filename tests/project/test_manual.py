@@ -100,6 +100,12 @@ def check_time(result, heating, **_):
     assert len(heating.values) == 10
 
 
+def check_history(sag, left, slope, Y, **_):
+    Y.value += 1e3
+    assert left > 1e-4
+    assert slope == approx((sag.value() - left) / 1e3, 1e-3)
+
+
 def check_adaptivity(run, estimate, finer, finest, **_):
     assert run.value == approx(CENTRE, abs=1.25e-4)
     assert estimate.error > 0
