@@ -21,13 +21,13 @@ class Slip(Condition):
     Others stand for a smooth wall. Dirichlet conditions win, wherever they stand in `bcs`.
 
     Args:
-        space: The state's space `V`, or a part of it such as `W.sub(0)`: vectors of Lagrange,
+        V: The state's space, or a part of it such as `W.sub(0)`: vectors of Lagrange,
             MINI or H(div) elements.
         on: Facets, as for `Dirichlet`.
     """
 
-    def __init__(self, space: fem.FunctionSpace, *, on: Where = None) -> None:
-        super().__init__(space)
+    def __init__(self, V: fem.FunctionSpace, *, on: Where = None) -> None:
+        super().__init__(space := V)
         element, shape = space.ufl_element(), (space.mesh.geometry.dim,)
         if element.is_mixed or space.value_shape != shape:
             found = "is mixed" if element.is_mixed else f"has shape {space.value_shape}"
