@@ -133,7 +133,7 @@ def summed(parts: list[tuple[float, SparseMatrix]]) -> SparseMatrix:
         return parts[0][1]
     total = parts[0][1].mat.duplicate()
     for factor, part in parts:
-        total.axpy(factor, part.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        total.axpy(factor, part.mat, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     return SparseMatrix(total)
 
 
