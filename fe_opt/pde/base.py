@@ -24,7 +24,7 @@ class BasePDE[S: Stage]:
         self._stage = stage
         owners = [tracked.owner for tracked in stage.dependencies]
         inputs = [weakref.ref(w) for w in owners if isinstance(w, fem.Function | fem.Constant)]
-        for state in stage.states.variables:
+        for state in stage.layout.variables:
             _solved_from[id(state.storage)] = inputs
             weakref.finalize(state.terminal, _solved_from.pop, id(state.storage), None)
 
