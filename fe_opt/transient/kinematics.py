@@ -11,6 +11,8 @@ import numpy as np
 
 from fe_opt.parallel import Array
 
+_MOST_GROWTH = 2.001
+
 
 class Kinematics(NamedTuple):
     """Coefficients of x.
@@ -39,17 +41,19 @@ def first_order_system(new: Array, old: Array) -> Kinematics:
 def _generalized_alpha(new: Array, old: Array) -> Kinematics:
     """Chung and Hulbert (1993) with ρ∞ = ½: a⁺ is the acceleration at two thirds of the step.
 
-    γ keeps the order on uneven steps. The first takes its own acceleration for both ends, so it
-    needs no initial one, and has the matrix of the others.
+    γ keeps the order on uneven steps. A step that is the first, or over twice the one before, takes
+    its own acceleration for both ends: it needs no initial one, and does not prolong a short pulse.
     """
     k = (new + old)[:, None]
-    gamma = (3 + 2 * (ratio := np.vstack([k[:1], k[:-1]]) / k)) / (4 + 2 * ratio)
+    before = np.vstack([[0.0], k[:-1]])
+    is_fresh = k > _MOST_GROWTH * before
+    gamma = np.where(is_fresh, 1.0, (3 + 2 * before / k) / (4 + 2 * before / k))
+    gamma[0] = 5 / 6  # That of even steps, whose matrix it so shares.
     beta = (gamma + 0.5) ** 2 / 4
     change, v, a = np.eye(3)
-    acceleration = (change / k**2 - v / k - (0.5 - beta) * a) / beta
-    velocity = v + k * ((1 - gamma) * a + gamma * acceleration)
-    carried = np.stack([velocity, acceleration], axis=1)
-    carried[0, 0] = v + k[0] * acceleration[0]
+    acceleration = (change / k**2 - v / k - (0.5 - beta) * a * ~is_fresh) / beta
+    velocity = v + k * ((1 - gamma) * a * ~is_fresh + gamma * acceleration)
+    carried = np.stack([np.where(is_fresh, v + k * acceleration, velocity), acceleration], axis=1)
     return Kinematics(carried, np.stack([velocity, v + 0 * k, k * acceleration], axis=1))
 
 

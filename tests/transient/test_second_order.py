@@ -169,6 +169,16 @@ def test_a_multiplier_and_a_reaction_beside_inertia(scheme):
     assert impulse == pytest.approx(3, rel=0.02)
 
 
+def test_a_long_step_does_not_prolong_a_short_pulse():
+    p = line(2)
+    blow = fo.TimeSeries([0, 1e-3, 2e-3, 1], [0, 1e3, 0, 0], p.t)
+    times = [*np.linspace(0, 2e-3, 41), 0.1, 0.2]
+    options = {"times": times, "time": p.t, "initial": 0, "scheme": "generalized-alpha"}
+    pde = transient((Dt(Dt(p.u)) - blow) * p.v * dx, p.u, **options)
+    pde.solve()
+    assert distance(pde.rates[0].x.array, 1) < 1e-3
+
+
 def test_state_and_velocity_are_interpolated_between_steps():
     p = line(2)
     F = (Dt(Dt(p.u)) - 2) * p.v * dx
