@@ -18,6 +18,11 @@ from fe_opt.symbolic.theta_step import Values, appears, old_values, theta_step
 from fe_opt.transient.kinematics import SECOND_ORDER, first_order_system
 from fe_opt.transient.theta import ThetaStepper
 
+NOT_BY_SUBSTEPS = (
+    "With Dt(Dt(u)), {} does not converge under 'fractional-step-theta', whose substeps are only "
+    "of first order. Use 'generalized-alpha' or 'newmark'."
+)
+
 
 class InertialStepper(ThetaStepper):
     """A θ-step in states and velocities, in which `Kinematics` then stand for the latter.
@@ -75,6 +80,10 @@ class InertialStepper(ThetaStepper):
     def residual(self, forms: Sequence[ufl.Form], rates: Rates, data: Values) -> list[ufl.Form]:
         forms, rates, states = self._of_first_order(forms, rates)
         self._old_end = dict(old_values(forms, states, self._states, self.earlier))
+        if self.timeline.substeps > 1 and any(
+            self._old_end[u] is not self.earlier[u] for u in self._states
+        ):
+            raise ProblemError(NOT_BY_SUBSTEPS.format("a multiplier such as a pressure"))
         if not self._is_system:
             self._old_end |= {v: self._combined(u, 1) for u, v in self._velocities.items()}
         self.earlier |= data

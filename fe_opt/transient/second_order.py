@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 from fe_opt.assembly.differentiable import BlockVector, accumulate
@@ -16,7 +17,7 @@ from fe_opt.assembly.variables import Variable
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array
 from fe_opt.symbolic.rates import inner_rates
-from fe_opt.transient.inertia import InertialStepper
+from fe_opt.transient.inertia import NOT_BY_SUBSTEPS, InertialStepper
 from fe_opt.transient.stability import StabilityWatch
 from fe_opt.transient.stage import TransientStage, for_each_state
 
@@ -90,6 +91,13 @@ class SecondOrderStage(TransientStage):
             if old in variables:
                 accumulate(result, {old: z[self._rows[e]]}, factor)
         return result
+
+    def reaction_form(
+        self, forms: Sequence[ufl.Form], block: int
+    ) -> tuple[ufl.Form, fem.Constant | None]:
+        if self.timeline.substeps > 1 and self.residual.prescribes_with(self.time):
+            raise ProblemError(NOT_BY_SUBSTEPS.format("the reaction of a moving support"))
+        return super().reaction_form(forms, block)
 
     def _new_stepper(self, scheme: str) -> InertialStepper:
         inner = inner_rates(self._rates).values()

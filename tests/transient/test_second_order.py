@@ -224,7 +224,15 @@ def test_mistakes_are_named():
     p = line()
     first, options = (Dt(p.u) + p.u) * p.v * dx, {"times": [0, 1, 2], "initial": 0, "time": p.t}
     shaken = Dt(Dt(p.u + fo.TimeSeries([0, 2], [0, 1], p.t))) * p.v * dx
+    force, fractional = field(p.V.clone()), options | {"scheme": "fractional-step-theta"}
+    held = [
+        (Dt(Dt(p.u)) + force) * p.v * dx,
+        (p.u - p.t) * ufl.TestFunction(force.function_space) * dx,
+    ]
+    moved = transient(Dt(Dt(p.u)) * p.v * dx, p.u, [fo.Dirichlet(p.V, p.t)], **fractional)
     for message, mistake in {
+        "a pressure does not converge": lambda: transient(held, [p.u, force], **fractional),
+        "moving support does not converge": lambda: fo.reaction(moved, p.V),
         "'newmark' is for equations with": lambda: transient(
             first, p.u, scheme="newmark", **options
         ),
