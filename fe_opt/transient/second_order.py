@@ -33,8 +33,9 @@ class SecondOrderStage(TransientStage):
         self._size = self.states.size
         self._rows = dict(zip(self.layout.variables, self.layout.slices, strict=True))
         self._old = dict(zip(self.layout.variables, self.previous.variables, strict=True))
-        is_central = self.stepper.scheme == "central-difference"
-        self._watch = StabilityWatch(self, self._velocity_rows()) if is_central else None
+        self._watch = (
+            StabilityWatch(self, self._velocity_rows()) if self.stepper.is_explicit else None
+        )
 
     def solve(self, level: int, before: Array | None, has_new_data: bool = False) -> Array:
         if has_new_data:

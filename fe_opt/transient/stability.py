@@ -1,22 +1,22 @@
-"""Noticing that a step of central differences is too long, before the answer is spoilt.
+"""Noticing that an explicit step of second order is too long, before the answer is spoilt.
 
 Such a step multiplies some mode by less than −1. Round-off takes a hundred steps to grow into view,
 so the linearised step is tried on noise instead.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from fe_opt.assembly.scales import FieldPartition, ratio
-from fe_opt.assembly.tracking import Versions, merged, versions
+from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, largest
 from fe_opt.transient.stage import TransientStage
 
 # Growth by this factor, in the second half of so many steps, shows a step to be 0.1 % too long.
 _GROWTH, _STEPS = 10, 50
-_INTERVAL = 8  # of steps between looks at the solution itself
 
 
 class StabilityWatch:
@@ -30,28 +30,40 @@ class StabilityWatch:
     def __init__(self, stage: TransientStage, velocities: slice) -> None:
         self._stage, self._velocities, self._comm = stage, velocities, stage.layout.comm
         durations, fields = stage.timeline.durations, stage.layout.fields
-        self._longest = 1 + int(np.argmax(durations[1:] * (durations[1:] + durations[:-1])))
+        # The time over which each step's acceleration acts.
+        is_central = stage.stepper.scheme == "central-difference"
+        self._spans = (durations[1:] + durations[:-1]) / 2 if is_central else durations[1:]
+        self._longest = 1 + int(np.argmax(durations[1:] * self._spans))
         self._fields = FieldPartition(self._comm, fields.numbers[velocities], fields.count)
         self._tried: Versions | None = None
         self._harmless = 0.0  # the height of a zigzag that has been looked into
 
     def check(self, level: int, before: Array, after: Array) -> None:
         """Raise if the step just solved is unstable. Collective."""
+        if level == 1:
+            self._harmless = 0.0
+        if (now := versions(self._dependencies)) == self._tried:
+            return
+        if level in (self._longest, self._stage.levels - 1):
+            self._try(level, _STEPS)
+            self._tried = now
+            return
+        old, new = before[self._velocities], after[self._velocities]
+        height = largest(self._comm, new - old)
+        if (
+            height > _GROWTH * self._harmless
+            and level > 2
+            and height > largest(self._comm, new + old)
+        ):
+            self._try(level, min(max(_STEPS, level), 10 * _STEPS))
+            self._harmless = height
+
+    @functools.cached_property
+    def _dependencies(self) -> list[TrackedArray]:
+        """Those of the linearised step."""
         stage = self._stage
-        if level in (self._longest, stage.levels - 1):
-            blocks = [
-                form.jacobian(v) for form in stage.residual.forms for v in stage.previous.variables
-            ]
-            held = merged(stage.operator_dependencies, *(b.dependencies for b in blocks if b))
-            if (now := versions(held)) != self._tried:
-                self._try(level, _STEPS)
-                self._tried, self._harmless = now, 0.0
-        elif level % _INTERVAL == 0:
-            old, new = before[self._velocities], after[self._velocities]
-            height = largest(self._comm, new - old)
-            if height > max(3 * largest(self._comm, new + old), _GROWTH * self._harmless):
-                self._try(level, min(max(_STEPS, level), 10 * _STEPS))
-                self._harmless = height
+        blocks = [f.jacobian(v) for f in stage.residual.forms for v in stage.previous.variables]
+        return merged(stage.operator_dependencies, *(b.dependencies for b in blocks if b))
 
     def _try(self, level: int, steps: int) -> None:
         stage, fields, rows = self._stage, self._fields, self._velocities
@@ -67,9 +79,9 @@ class StabilityWatch:
         factors = ratio(fields.sums(x[rows] * old[rows]), fields.sums(old[rows] ** 2))
         if (factor := factors[has_grown].min(initial=0.0)) < -0.5:
             length = stage.timeline.durations[level]
-            limit = 2 * length / math.sqrt(2 - factor - 1 / factor)
+            limit = 2 * math.sqrt(length * self._spans[level - 1] / (2 - factor - 1 / factor))
             raise ConvergenceError(
-                f"{stage.when(level)}The step of {length:.4g} is unstable: central differences "
-                f"need one below about {limit:.3g} here, which is 2/ω for the highest frequency ω "
+                f"{stage.when(level)}The step of {length:.4g} is unstable: an explicit scheme "
+                f"needs one below about {limit:.3g} here, which is 2/ω for the highest frequency ω "
                 "of the mesh. Take shorter steps, or use the scheme 'newmark'."
             )

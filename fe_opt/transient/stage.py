@@ -31,6 +31,7 @@ from fe_opt.pde.timeline import Timeline
 from fe_opt.pde.trajectory import Trajectory
 from fe_opt.pde.variational import Statement, VariationalStage
 from fe_opt.solvers.choice import is_worth_lagging
+from fe_opt.solvers.failure import SINGULAR
 from fe_opt.symbolic.quadrature import fix_quadrature
 from fe_opt.symbolic.rates import Rates, name_rates
 from fe_opt.symbolic.schemes import SCHEMES
@@ -110,6 +111,8 @@ class TransientStage(VariationalStage):
             advice = " Shorter steps may help." if level else ""
             if level and self.stepper.is_explicit:
                 advice = " An explicit scheme blows up unless its steps are very short."
+                if SINGULAR in str(error):
+                    advice = " Is the mass zero somewhere? The vertex rule serves only degree 1."
             raise ConvergenceError(f"{self.when(level)}{error}{advice}") from None
         return solver.residual.layout.read()
 

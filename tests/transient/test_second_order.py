@@ -143,11 +143,23 @@ def test_a_step_that_becomes_unstable_is_named_and_true_growth_is_not():
     F = (Dt(Dt(p.u)) + p.c * p.t * p.u) * p.v * LUMPED
     pde = transient(F, p.u, times=np.arange(30), time=p.t, initial=1, scheme="central-difference")
     p.c.value = 0.16
-    with pytest.raises(fo.ConvergenceError, match=r"In step 29 .* is unstable"):
+    with pytest.raises(fo.ConvergenceError, match=r"In step 2[6-9] .* is unstable"):
         pde.solve()
     p.c.value = -0.16
     pde.solve()
     assert fo.evaluate(p.u * dx) > 1e10
+
+
+def test_an_instability_is_named_that_passes_or_has_only_one_step():
+    p = line(20)
+    stiffness = fo.TimeSeries([0, 0.3, 0.5, 0.7, 1], [1, 1, 4, 1, 1], p.t)
+    F = Dt(Dt(p.u)) * p.v * LUMPED + stiffness * p.u.dx(0) * p.v.dx(0) * dx
+    options = {"time": p.t, "initial": ufl.min_value(p.x, 1 - p.x), "scheme": "central-difference"}
+    with pytest.raises(fo.ConvergenceError, match=r"In step 1\d .* is unstable"):
+        transient(F, p.u, times=np.linspace(0, 1, 26), **options).solve()
+    for scheme in ("central-difference", "forward-euler"):
+        with pytest.raises(fo.ConvergenceError, match=r"below about 0\.050"):
+            transient(F, p.u, times=[0, 0.2], **options | {"scheme": scheme}).solve()
 
 
 @pytest.mark.parametrize("scheme", OWN)
