@@ -7,7 +7,7 @@ is before every use.
 from __future__ import annotations
 
 import weakref
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -154,6 +154,15 @@ class TrackedSeries(TrackedArray):
 
     def mark_changed(self) -> None:
         self._seen_at, self.owner.filled_for = np.nan, None
+
+
+def require_clock(held: Iterable[object], times: Collection[object]) -> None:
+    """Refuse a series among `held` that follows none of `times`: it would stand still."""
+    if any(isinstance(each, Series) and not any(each.time is t for t in times) for each in held):
+        raise ProblemError(
+            "A TimeSeries follows a Constant that is not the time of the TransientPDE. Give that "
+            "Constant as `time` too."
+        )
 
 
 class _ConstantVariable(ConstantVariable):

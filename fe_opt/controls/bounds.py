@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from fe_opt.assembly.dependency_cache import DependencyCache
 from fe_opt.assembly.dofs import has_same_dofs
+from fe_opt.assembly.series import require_clock
 from fe_opt.assembly.variables import Variable
 from fe_opt.conditions.interpolant import Interpolant, as_expression
 from fe_opt.controls.block import ControlBlock
@@ -18,7 +19,7 @@ from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, anywhere
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.numeric import Program, constant_entry
-from fe_opt.symbolic.structure import domains
+from fe_opt.symbolic.structure import domains, inputs
 
 
 def bounds_of(block: ControlBlock, cache: DependencyCache, changing: Sequence[Variable]) -> Array:
@@ -50,6 +51,8 @@ def bounds_of(block: ControlBlock, cache: DependencyCache, changing: Sequence[Va
 def _rows(block: ControlBlock, cache: DependencyCache, bound: Any) -> Array:
     """One row or all; or, if the bound holds the time, one for the end of each step."""
     variable, time = block.variable, block.stage.time if block.stage else None
+    if time and isinstance(bound, Expr):
+        require_clock(inputs(bound), [time.terminal])
     if not (block.timeline and time and isinstance(bound, Expr) and time.occurs_in(bound)):
         return _owned_values(cache, block, bound)
     if not block.per_step:

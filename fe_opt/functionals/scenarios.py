@@ -31,7 +31,7 @@ from fe_opt.parallel import Array, anywhere, fail_together
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.numeric import Program, constant_entry
 from fe_opt.symbolic.plain_numbers import as_floats
-from fe_opt.symbolic.structure import domains, inputs
+from fe_opt.symbolic.structure import Tabulated, domains, find, inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +202,11 @@ def _checked_weights(comm: MPI.Comm, weights: Any, count: int) -> Array:
 def _value(datum: Variable, given: Any, name: str) -> Variable:
     """The user's own variable, if its array fits the datum; or else one that holds a copy."""
     role, shape = f"The value of {datum.label} in {name}", datum.values.shape
+    if isinstance(given, Expr) and find(given, Tabulated):
+        raise ProblemError(
+            f"{role} is a TimeSeries, but must not change in time. Give each scenario a column of "
+            "one series: dot(choice, series), with Scenarios({choice: np.eye(count)})."
+        )
     if isinstance(given, fem.Function | fem.Constant):
         variable = as_variable(given)
         if variable.is_distributed:

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from fe_opt.assembly.series import require_clock
 from fe_opt.assembly.tracking import TrackedArray, merged
 from fe_opt.assembly.variables import Variable, as_variable
 from fe_opt.errors import ProblemError
@@ -180,6 +181,7 @@ class _Splitter:
         held = summand.dependencies
         stage = stage_in_time(self._simulation, held)
         assert stage.timeline is not None
+        require_clock((w.owner for w in held), [s.time.terminal for s in graph.stages if s.time])
         others = [each for each in graph.read_by(held) if each is not stage]
         stepped = [cache.track(each.in_forms) for each in self._workspace.acting[stage].stepwise]
         handed_on = [cache.track(v) for each in others for v in each.layout.variables]

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from fe_opt import shortcuts
 from fe_opt.assembly.assembled import prepare
 from fe_opt.assembly.differentiable import BlockVector
-from fe_opt.assembly.series import Series
+from fe_opt.assembly.series import Series, require_clock
 from fe_opt.assembly.variables import Layout, StepwiseVariable, Variable, as_variable, without_views
 from fe_opt.conditions.dof_constraint import DofConstraint
 from fe_opt.conditions.dof_selection import whole_space
@@ -81,7 +81,7 @@ class TransientStage(VariationalStage):
         self._scalars = [self.time, *self.stepper.parameters, self._has_new_data]
         self._initial = self._initial_values(initial)
         self.solvers += [self._initial_solver(project_initial), self._step_solver(named)]
-        self._check_series(time is not None)
+        self._check_series()
         self.operator_dependencies = self.solvers[1].operator_dependencies
         self.cache.expect_changes(self.overwritten[:-1])
         self.cache.track(self._has_new_data)
@@ -242,14 +242,14 @@ class TransientStage(VariationalStage):
         """One for each unknown."""
         return self.stepper.initial_values(for_each_state(self.states, initial, "initial"))
 
-    def _check_series(self, has_time: bool) -> None:
+    def _check_series(self) -> None:
         """A run should not fail in its last steps for want of samples."""
-        for series in (w.owner for w in self.solvers[1].dependencies):
-            if isinstance(series, Series) and series.time is self.time.terminal:
-                series.require(self.timeline.times[1])
-                series.require(self.timeline.times[-1])
-            elif isinstance(series, Series) and not has_time:
-                raise ProblemError("A TimeSeries follows a Constant: give that as `time` too.")
+        time = self.time.terminal
+        held = [w.owner for w in self.solvers[1].dependencies if isinstance(w.owner, Series)]
+        require_clock(held, [time, self.stepper.earlier.get(time)])
+        for series in (each for each in held if each.time is time):
+            series.require(self.timeline.times[1])
+            series.require(self.timeline.times[-1])
 
     def _initial_solver(self, is_projected: bool) -> EquationSolver:
         """Level 0 is the interpolant or the L² projection of the initial values."""

@@ -118,6 +118,7 @@ def test_mistakes_are_named():
     p = line()
     short, (times, samples) = fo.TimeSeries([0.1, 0.9], [1, 2], p.t), ramps(p, 12)
     J, long = fo.at_time(p.u * dx, 1), fo.TimeSeries(times, samples, p.t)
+    timeless, bounded = driven(p, p.k, time=None), fo.Control(p.k, per_step=True, upper=short)
     steady = fo.PDE((p.u - short) * p.v * dx, p.u, jit_options=JIT)
     for message, mistake in {
         "time 1, but its samples reach only from 0.1 to 0.9": lambda: driven(p, short),
@@ -126,7 +127,11 @@ def test_mistakes_are_named():
         "needed at the time 1,": lambda: fo.evaluate(fo.time_integral(short), along=driven(p, 1)),
         "no derivative by its time": lambda: fo.ReducedFunctional(p.u * dx, steady, p.t),
         "more than 8 Functions": lambda: fo.ReducedFunctional(J, driven(p, long), samples[3]),
-        "give that as `time` too": lambda: driven(p, long, time=None),
+        "as `time` too": lambda: driven(p, long, time=None),
+        "is not the time of": lambda: driven(p, long, time=p.k),
+        "follows a Constant": lambda: fo.evaluate(fo.time_integral(long * dx), along=timeless),
+        "follows a Constant that": lambda: fo.ReducedFunctional(J, timeless, bounded),
+        "must not change in time": lambda: fo.Scenarios({p.k: [short, 1]}),
         "2 times, but 3 values": lambda: fo.TimeSeries([0, 1], [1, 2, 3], p.t),
         "must increase": lambda: fo.TimeSeries([0, 0], [1, 2], p.t),
         "NaN or infinity, first in row 1": lambda: fo.TimeSeries([0, 1], [1, np.nan], p.t),
