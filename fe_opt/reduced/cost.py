@@ -175,7 +175,7 @@ class _Splitter:
 
     def _along(self, placeholder: TimePlaceholder, scenario: Scenario | None) -> LevelSum:
         cache, graph, solutions = self._cache, self._simulation.graph, self._solutions
-        evolving = [u for each in graph.stages if each.timeline for u in each.states.variables]
+        evolving = [u for each in graph.stages if each.timeline for u in each.layout.variables]
         evolving += [each.in_forms for each in self._workspace.controls.stepwise]
         summand = self._summand(placeholder.expression, evolving)
         held = summand.dependencies
@@ -227,7 +227,7 @@ def _quadrature(
     if times is None:
         if has_reaction:
             return OverSteps(stage, summand)
-        if any(state in summand.rates for state in stage.states.variables):
+        if any(state in summand.rates for state in stage.layout.variables):
             return OverBothEnds(stage, summand)
         return OverTime(stage, summand, is_stepped)
     quadrature = AtTimes(stage, summand, times)
@@ -236,7 +236,7 @@ def _quadrature(
     others = [each for each in parts if not isinstance(each, StepPlaceholder)]
     others = [each.form if isinstance(each, FormPlaceholder) else each for each in others]
     if any(
-        v.occurs_in(each) for v in (*stage.states.variables, stage.time) if v for each in others
+        v.occurs_in(each) for v in (*stage.layout.variables, stage.time) if v for each in others
     ):
         raise ProblemError(
             "A reaction is a mean over a step, so between the PDE's times it cannot share an "

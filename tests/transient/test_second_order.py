@@ -195,8 +195,8 @@ def test_state_and_velocity_are_interpolated_between_steps():
     p = line(2)
     F = (Dt(Dt(p.u)) - 2) * p.v * dx
     pde = transient(F, p.u, times=[0, 1, 2], initial=0, scheme="newmark")
-    parts = [fo.at_time(each * dx, 1.25) for each in (p.u, pde.rates[0], Dt(p.u))]
-    assert fo.evaluate(parts, along=pde) == pytest.approx([1.75, 2.5, 3])
+    parts = [fo.at_time(each * dx, 1.25) for each in (p.u, pde.rates[0], Dt(p.u), Dt(pde.rates[0]))]
+    assert fo.evaluate(parts, along=pde) == pytest.approx([1.75, 2.5, 3, 2])
 
 
 def test_an_equation_of_first_order_beside_one_of_second():
