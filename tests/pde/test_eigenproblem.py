@@ -28,6 +28,7 @@ from ufl import div, dx, grad, inner
 import fe_opt as fo
 from fe_opt.forms.elasticity import elasticity
 from fe_opt.meshes.box import unit_box
+from fe_opt.meshes.discs import unit_disc
 from fe_opt.pde.eigen import search
 
 PI2 = np.pi**2
@@ -224,6 +225,21 @@ def test_stokes_with_any_factor_on_its_constraint(factor):
     problem = fo.Eigenproblem(F, w, lam, bcs)
     assert eigenvalue(problem) == approx(52.3447, 3e-3)
     check_derivatives(fo.ReducedFunctional(fo.Functional(p**2 * dx) + lam, problem, nu))
+
+
+@pytest.mark.parametrize("drag", [0.0, 1.0])
+def test_a_pressure_within_round_slip_walls_has_to_be_pinned(drag):
+    mesh = unit_disc(refine=-1).mesh
+    V, Q, lam = lagrange(mesh, 2, (2,)), lagrange(mesh), fem.Constant(mesh, 0.0)
+    u, p, v, q = field(V), field(Q), ufl.TestFunction(V), ufl.TestFunction(Q)
+    forces = inner(ufl.sym(grad(u)), grad(v)) + (fem.Constant(mesh, drag) - lam) * inner(u, v)
+    F = (forces - p * div(v) - q * div(u)) * dx
+    with pytest.raises(fo.ProblemError, match="pin it at a point"):
+        fo.Eigenproblem(F, [u, p], lam, [fo.Slip(V)]).solve()
+    pin = fo.Dirichlet(
+        Q, 0.0, on=tuple(WORLD.bcast(mesh.geometry.x[mesh.geometry.dofmaps[0][0, 0], :2]))
+    )
+    assert eigenvalue(fo.Eigenproblem(F, [u, p], lam, [fo.Slip(V), pin])) == approx(drag, abs=1e-9)
 
 
 def test_buckling_under_a_force_of_both_signs_from_an_earlier_stage():

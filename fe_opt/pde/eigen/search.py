@@ -50,9 +50,8 @@ class Search:
             ends = np.arcsinh(np.array([self._lower, self._upper]) / _CLEAR**2)
             below = self._below(_CLEAR**2 * math.sinh(ends.mean()))
         raise ConvergenceError(
-            f"The eigenvalue with index={self._index} lies between "
-            f"{self._lower * self._pencil.unit:g} and {self._upper * self._pencil.unit:g}, but "
-            "round-off hides it. The matrices are too ill-conditioned"
+            f"The eigenvalue with index={self._index} is hidden by round-off: the matrices are too "
+            "ill-conditioned, as they are if masses or stiffnesses lie some 16 decades apart"
         )
 
     def _start(self) -> int:
@@ -114,8 +113,9 @@ class Search:
         """Roughly. A null vector of both matrices would win, and spoil every count."""
         pencil = self._pencil
         x = self._scaled(pencil.solve(self._scaled(pencil.solve(pencil.noise()))))
-        pairs = (pencil.stiffness, pencil.stiffnesses), (pencil.mass, pencil.masses)
-        if all(largest(self._comm, ratio(m.apply(x), sums)) < 1e-11 for m, sums in pairs):
+        # Round-off leaves a little of the other modes in it, and most of any with a zero eigenvalue.
+        tests = (pencil.stiffness, pencil.stiffnesses, 1e-11), (pencil.mass, pencil.masses, 1e-4)
+        if all(largest(self._comm, ratio(m.apply(x), sums)) < most for m, sums, most in tests):
             raise ProblemError(UNDETERMINED)
         return x
 
