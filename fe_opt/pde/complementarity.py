@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fe_opt.assembly.dependency_cache import name_nonfinite
+from fe_opt.assembly.sparse import entries_of
 from fe_opt.assembly.tracking import Versions, versions
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, Flags, Indices, anywhere, largest
@@ -143,8 +144,9 @@ class Complementarity:
         )
         self._refuse(
             is_outside,
-            "A bound of {} is missed on {} dofs that are tied to others. Only untied dofs can be "
-            "held, so give those bounds that imply it.",
+            "A bound of {} is missed on {} dofs that are tied to others, by Periodic, a Tie or a "
+            "slanted Slip. Only untied dofs can be held, so give those bounds that imply it: on a "
+            "wall, bound the other components too.",
         )
 
     def _refuse(self, faulty: Flags, message: str, more: str = "") -> None:
@@ -157,7 +159,8 @@ class Complementarity:
 
     def _is_tied(self) -> Flags:
         pairs = zip(self._layout.variables, self.residual.ties.blocks, strict=True)
-        return np.concatenate([t.is_tied if t else np.zeros(v.size, bool) for v, t in pairs])
+        rows = [(entries_of(t.sources.mat)[0] if t else np.zeros(0, int), v.size) for v, t in pairs]
+        return np.concatenate([np.bincount(each, minlength=size) > 0 for each, size in rows])
 
     def _stiffness(self) -> _Stiffness:
         now, known, free = versions(self.operator_dependencies), self._known, self.residual.free
