@@ -18,6 +18,7 @@ from fe_opt.parallel import Array, Indices, largest
 # How far off a point may lie, relative to the size of the nearest face: beside a flat boundary,
 # and at most. A circle lies 0.13 sides off its hexagon.
 _IF_FLAT, _AT_MOST = 0.01, 0.2
+_STEEPEST = 0.9  # The sine of a turn that is still no corner: a little more than a hexagon's.
 _ROUND_OFF = 1e-10
 _STEPS = 12
 
@@ -86,14 +87,20 @@ class _Skin:
         return places, sizes
 
     def bend(self, places: Array, normals: Array, sizes: Array) -> Array:
-        """How far the faces around each place leave the plane with that normal."""
+        """How far the faces around each place rise along its normal, unless round a corner."""
         owners, nodes = _within(self._node_tree, places, 1.1 * sizes)
-        around = self._nodes[nodes // self._nodes.shape[1]] - places[owners, None]
-        heights = np.abs(np.einsum("png,pg->pn", around, normals[owners])).max(axis=1)
-        bends, lengths = np.zeros(len(places)), np.linalg.norm(normals, axis=1)
-        np.maximum.at(bends, owners, heights)
+        faces, lengths = nodes // self._nodes.shape[1], np.linalg.norm(normals, axis=1)
+        units = (normals / np.where(lengths > 0, lengths, 1.0)[:, None])[owners]
+        around = self._nodes[faces] - self._centres[faces, None]
+        tangents = np.linalg.svd(around, full_matrices=False)[2][:, : self._dim]
+        is_smooth = np.linalg.norm(np.einsum("ptg,pg->pt", tangents, units), axis=1) < _STEEPEST
+        heights, bends = (
+            np.ptp(np.einsum("png,pg->pn", around, units), axis=1),
+            np.zeros(len(places)),
+        )
+        np.maximum.at(bends, owners, heights * is_smooth)
         self._mesh.comm.Allreduce(MPI.IN_PLACE, bends, MPI.MAX)
-        return bends / np.where(lengths > 0, lengths, 1.0)
+        return bends
 
     def _candidates(self, points: Array, reach: Array) -> tuple[Indices, Indices]:
         """Pairs of a point and a face. Small faces are sought apart, as a mesh may be graded."""
