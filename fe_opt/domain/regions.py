@@ -45,9 +45,10 @@ def integration_entities(integral: ufl.Integral) -> Indices:
         known = sorted(set().union(*mesh.comm.allgather([number for number, _ in markers])))
         rows = np.array(dict(markers).get(tag, []), dtype=np.int32).reshape(-1, _ROW_LENGTH[kind])
     else:
+        advice = "Give" if kind == "vertex" else f"Use domain.{measure}, or give"
         raise ProblemError(
             f"The measure {measure} has no subdomain_data, so it knows no tags. "
-            f"Use domain.{measure}, or give the measure the mesh's tags."
+            f"{advice} the measure the mesh's tags."
         )
     if tag not in known:
         raise ProblemError(f"In {measure}: {unknown('tag', tag, known)}")

@@ -44,7 +44,8 @@ def point_value(expr: Expr, x: ArrayLike) -> Functional | ufl.Form:
     if arguments(expr):
         if expr.ufl_shape:
             raise ProblemError(
-                f"A point source is a scalar, not of shape {expr.ufl_shape}: write dot(force, v)."
+                f"A point source is a scalar, not of shape {expr.ufl_shape}: write dot(force, v). "
+                "For a strength of its own at each point, add up one point_value for each."
             )
         return observed.points.sum(expr)
     if expr.ufl_shape or observed.total > 1:
@@ -177,7 +178,7 @@ def _coordinates(points: Array, dimension: int) -> Array:
     if points.ndim > 2 or not dimension <= points.shape[1] <= 3 or points[:, dimension:].any():
         raise ProblemError(
             f"Points on this mesh are rows of {dimension} coordinates; these have shape "
-            f"{points.shape}."
+            f"{points.shape}. Any further ones, up to 3, must be zero."
         )
     if len(points) == 0:
         raise ProblemError("There are no points.")
