@@ -11,7 +11,7 @@ import numpy as np
 
 from fe_opt.parallel import Array
 
-_MOST_GROWTH = 2.001
+_MOST_GROWTH = 4.001  # Up to here, a step carries on less than the impulse of the one before.
 
 
 class Kinematics(NamedTuple):
@@ -41,7 +41,7 @@ def first_order_system(new: Array, old: Array) -> Kinematics:
 def _generalized_alpha(new: Array, old: Array) -> Kinematics:
     """Chung and Hulbert (1993) with ρ∞ = ½: a⁺ is the acceleration at two thirds of the step.
 
-    γ keeps the order on uneven steps. A step that is the first, or over twice the one before, takes
+    γ keeps the order on uneven steps. The first step, and one far longer than the last, takes
     its own acceleration for both ends: it needs no initial one, and does not prolong a short pulse.
     """
     k = (new + old)[:, None]

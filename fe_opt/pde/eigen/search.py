@@ -113,7 +113,7 @@ class Search:
         """Roughly. A null vector of both matrices would win, and spoil every count."""
         pencil = self._pencil
         x = self._scaled(pencil.solve(self._scaled(pencil.solve(pencil.noise()))))
-        # Round-off leaves a little of the other modes in it, and most of any with a zero eigenvalue.
+        # Round-off leaves a little of other modes in it, most of all of one at zero.
         tests = (pencil.stiffness, pencil.stiffnesses, 1e-11), (pencil.mass, pencil.masses, 1e-4)
         if all(largest(self._comm, ratio(m.apply(x), sums)) < most for m, sums, most in tests):
             raise ProblemError(UNDETERMINED)
