@@ -104,6 +104,11 @@ def test_an_eigenvalue_that_is_lost_beside_the_largest_warns():
         p.problem().solve()
 
 
+def test_a_mass_of_the_wrong_sign_warns():
+    with pytest.warns(UserWarning, match="with a minus"):
+        string(rho=-1.0).problem().solve()
+
+
 def test_a_mesh_with_one_unknown():
     p = string(2, degree=1)
     reduced = fo.ReducedFunctional(p.lam, p.problem(), p.k)

@@ -160,14 +160,7 @@ class EigenStage(VariationalStage):
             self._mass_sign = inputs, pencil.mass_sign()
         x = Search(pencil, self._mass_sign[1], self._index, self._near).mode()
         value, margin = (pencil.unit * each for each in pencil.rayleigh(x))
-        # A zero eigenvalue is all round-off too, but stays well within that bound.
-        if margin / 4 < abs(value) < 100 * margin:
-            warnings.warn(
-                f"Round-off may have spoilt the eigenvalue {value:.4g}, by up to {margin:.1g}: the "
-                "largest of the mesh is too far above it. Use fewer cells of a higher degree, or "
-                "a mixed form.",
-                stacklevel=2,
-            )
+        self._warn_if_doubtful(pencil, self._mass_sign[1], value, margin)
         mode = pencil.right * x
         mode /= largest(self._comm, mode)
         square = dot(self._comm, mode, slope.apply(mode))
@@ -177,6 +170,23 @@ class EigenStage(VariationalStage):
             self.restore(self._joined(self._residual.ties.prolong(mode), value))
             sign = math.copysign(1.0, square * self._overlap.value())
         self.restore(self._joined(self._residual.ties.prolong(sign * mode), value))
+
+    def _warn_if_doubtful(self, pencil: Pencil, sign: int, value: float, margin: float) -> None:
+        # A zero eigenvalue is all round-off too, but stays well within that bound.
+        if margin / 4 < abs(value) < 100 * margin:
+            warnings.warn(
+                f"Round-off may have spoilt the eigenvalue {value:.4g}, by up to {margin:.1g}: the "
+                "largest of the mesh is too far above it. Use fewer cells of a higher degree, or "
+                "a mixed form.",
+                stacklevel=2,
+            )
+        is_reversed = self._near is None and value < -pencil.unit
+        if is_reversed and not pencil.count(sign * pencil.stiffness.diagonal() > 0):
+            warnings.warn(
+                f"The eigenvalue {value:.4g} is set by the mesh: stiffness and mass differ "
+                "in sign. The residual is a(u, v) − λ·m(u, v), with a minus.",
+                stacklevel=2,
+            )
 
     def _deflated(self, pencil: Pencil) -> Deflation:
         now, label = versions(self.dependencies), self._mode.variables[0].label
