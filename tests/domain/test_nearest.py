@@ -79,6 +79,8 @@ def test_flat_sides_allow_little(cell):
     check_taken_to(grid, points, points.clip(0, 1))
     with pytest.raises(fo.ProblemError, match=r"outside.*by 0\.01"):
         fo.point_value(ufl.SpatialCoordinate(grid)[0], (1.01, 0.45, 0.52))
+    with pytest.raises(fo.ProblemError, match="outside"):  # The next side is no bend.
+        fo.point_value(ufl.SpatialCoordinate(grid)[0], (1.01, 0.95, 0.52))
 
 
 def test_a_submesh_and_an_interval_end_where_they_end():

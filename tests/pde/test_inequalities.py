@@ -334,3 +334,19 @@ def test_what_is_refused():
     flux = field(W := fem.functionspace(square(2).mesh, ("RT", 1)))
     with pytest.raises(fo.ProblemError, match="no point values"):
         fo.PDE(inner(flux, ufl.TestFunction(W)) * dx, flux, lower=0)
+
+
+def test_a_slanted_slip_wall_that_meets_the_floor():
+    domain, angle = square(2), np.radians(30)
+    x = domain.mesh.geometry.x
+    x[:, :2] = x[:, :2] @ [[1, 0], [np.cos(angle), np.sin(angle)]]
+    V = lagrange(domain.mesh, 1, (2,))
+    u, v = field(V), ufl.TestFunction(V)
+    F = elasticity(u, v, 1.0, 0.3) + (inner(u, v) + v[1]) * dx
+    wall = [fo.Slip(V, on=domain.boundary("left"))]
+    floor = fo.Dirichlet(V.sub(1), -0.01, on=domain.boundary("bottom"))
+    with pytest.raises(fo.ProblemError, match="slanted Slip"):
+        fo.PDE(F, u, wall, lower=floor).solve()
+    corner = fo.Dirichlet(V.sub(0), -0.01 / np.tan(angle), on=(0.0, 0.0))
+    fo.PDE(F, u, wall, lower=[floor, corner]).solve()
+    assert fo.evaluate(fo.point_value(u[1], (0, 0))) == approx(-0.01)
