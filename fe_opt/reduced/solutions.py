@@ -106,7 +106,8 @@ class Solutions:
         stages = [s for s in self._graph.stages if variable.is_among(s.dependencies)]
         long = [s for s in stages if s.levels > _MANY_LEVELS and variable not in s.overwritten]
         is_stepwise = any(each.in_forms is variable for each in self._workspace.controls.stepwise)
-        return variable.is_distributed and bool(long) and not is_stepwise
+        is_factor = any(s.degree_in(self.variables) > 1 for s in long)
+        return variable.is_distributed and is_factor and not is_stepwise
 
     def _require_fixed_tables(self) -> None:
         if self._tabulated & (self._changing | self._of_scenarios):
