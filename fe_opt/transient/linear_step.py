@@ -72,6 +72,13 @@ class LinearStep:
         found = [f.jacobian(v) for f in self._residual.forms for v in self._previous.variables]
         return merged(*(each.dependencies for each in found if each))
 
+    def compile(self) -> None:
+        """Compile now, rather than within the time loop."""
+        for vector in filter(None, self._loads):
+            vector.compile()
+        for form in self._residual.forms:
+            form.compile(self._previous.variables, 1)
+
     def is_ready(self) -> bool:
         """Whether the other methods serve the present values."""
         now = versions(self._dependencies)

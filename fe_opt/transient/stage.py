@@ -143,6 +143,11 @@ class TransientStage(VariationalStage):
         for scalar, value in zip(self._scalars, snapshot[2], strict=True):
             self.cache.set_constant(scalar, value)
 
+    def compile(self, variables: Sequence[Variable] = (), order: int = 0) -> None:
+        super().compile(variables, order)
+        if not order and self._linear_step:
+            self._linear_step.compile()
+
     def check_control(self, variable: Variable) -> None:
         super().check_control(variable)
         if variable.in_forms.storage is self.time.storage:
