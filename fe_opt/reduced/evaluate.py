@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from dolfinx.mesh import EntityMap
@@ -15,6 +15,7 @@ from fe_opt.functionals.instantaneous import InstantaneousFunctional
 from fe_opt.functionals.observations import PointValues
 from fe_opt.functionals.outer import OuterFunction
 from fe_opt.interrupts import check_signals, interruptible
+from fe_opt.parallel import Array
 from fe_opt.pde.base import BasePDE, listed_stages
 from fe_opt.reduced.cost import as_cost
 from fe_opt.reduced.reduced_functional import (
@@ -31,13 +32,23 @@ _evaluators: weakref.WeakKeyDictionary[
 ] = weakref.WeakKeyDictionary()
 
 
+type Along = BasePDE | Sequence[BasePDE] | ReducedFunctional | None
+type Maps = Sequence[EntityMap] | None
+
+
+@overload
+def evaluate(f: FunctionalLike, *, along: Along = None, entity_maps: Maps = None) -> float: ...
+@overload
+def evaluate(
+    f: Sequence[FunctionalLike], *, along: Along = None, entity_maps: Maps = None
+) -> list[float]: ...
 @interruptible
 def evaluate(
     f: FunctionalLike | Sequence[FunctionalLike],
     *,
     along: BasePDE | Sequence[BasePDE] | ReducedFunctional | None = None,
     entity_maps: Sequence[EntityMap] | None = None,
-) -> Any:
+) -> float | Array | list[float]:
     """The value of a functional or form for the present values of all in it. Collective.
 
     The result is a float, or an array for the `point_value` of a vector or of many points. It is
