@@ -43,8 +43,8 @@ from fe_opt.symbolic.time_markers import reject_time_derivatives
 
 # The least share of its terms' size that a sum must keep. A solve magnifies a matrix's errors.
 _KEPT_BY_NUMBER, _KEPT_BY_MATRIX = 1e-3, 1e-2
-# So many random vectors measure the rows of a matrix: that all miss one is most unlikely.
-_PROBES = 4
+# So many random vectors measure the rows of a matrix: that all miss one of a million is unlikely.
+_PROBES = 6
 
 type Piece = tuple[Callable[[], float], CachedAssembly]
 type Pairs = list[tuple[classes.Expr, ufl.Form]]
