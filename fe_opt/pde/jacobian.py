@@ -153,17 +153,21 @@ class Jacobian:
         given = b[..., self._fixed]
         if anywhere(self._comm, given.any()):
             b = b - rowwise(self._operator.apply, np.where(self._free, 0.0, b))
-        return self._with_fixed(self.factorised().solver.solve(self._with_fixed(b)), given)
+        x = self.factorised().solver.solve(self._on_free_dofs(b))
+        x[..., self._fixed] = given
+        return x
 
     def solve_transposed(self, b: Array, *, free_only: bool) -> Array:
         """K⁻ᵀ·b, likewise. Its Dirichlet entries cost a product, and are zero with `free_only`."""
-        z = self._with_fixed(self.factorised().solver.solve_transposed(self._with_fixed(b)))
+        z = self.factorised().solver.solve_transposed(self._on_free_dofs(b))
+        z[..., self._fixed] = 0.0
         if free_only:
             return z
         return np.where(self._free, z, b - rowwise(self._operator.apply_transposed, z))
 
-    def _with_fixed(self, array: Array, values: Array | float = 0.0) -> Array:
-        """A copy with other Dirichlet entries. A mask would take four times as long."""
-        result = array.copy()
-        result[..., self._fixed] = values
-        return result
+    def _on_free_dofs(self, b: Array) -> Array:
+        """With zeros on the others. A mask would take four times as long."""
+        if len(self._fixed):
+            b = b.copy()
+            b[..., self._fixed] = 0.0
+        return b

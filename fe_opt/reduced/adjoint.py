@@ -23,7 +23,7 @@ class AdjointSweep:
 
     Attributes:
         result: The derivative by the controls so far.
-        loads: The same by the level of each solution that is to be solved next.
+        loads: Minus the same by the level of each solution that is to be solved next.
     """
 
     def __init__(self, workspace: Workspace, active: Sequence[Stage]) -> None:
@@ -43,16 +43,16 @@ class AdjointSweep:
         for step, parts, reads in sources:
             self._workspace.acting[stage].add(self.result, step, parts)
             for each in [solution, *reads] if solution else reads:
-                _add(self.loads, each, each.stage.layout, parts)
+                _subtract(self.loads, each, each.stage.layout, parts)
             if solution and stage and stage.previous:
-                _add(self._carried, solution, stage.previous, parts)
+                _subtract(self._carried, solution, stage.previous, parts)
 
     def step(self, batch: Sequence[Solution], level: int) -> Sequence[Array]:
         """Solve a loaded level, pass its derivatives on, and return z for each of the batch."""
         stage, workspace = batch[0].stage, self._workspace
         loads = [self._load(each) for each in batch]
         if stage not in self._active:
-            return loads
+            return [-each for each in loads]
         step = stage.step_of(level)
         inputs = [*workspace.acting[stage].parts(self.result, step)]
         upstream = [each.stage for each in batch[0].upstream if each.stage in self._active]
@@ -62,9 +62,9 @@ class AdjointSweep:
         inputs += stage.previous.variables if stage.previous and level else ()
         try:
             if len(batch) > 1:
-                multipliers = list(stage.solve_adjoint(-np.array(loads), inputs))
+                multipliers = list(stage.solve_adjoint(np.array(loads), inputs))
             else:
-                multipliers = [stage.solve_adjoint(-loads[0], inputs)]
+                multipliers = [stage.solve_adjoint(loads[0], inputs)]
         except ConvergenceError as error:
             raise _explained(error, batch, loads, level) from None
         if deferred:
@@ -91,14 +91,20 @@ class AdjointSweep:
         return self._sums[solution]
 
 
-def _add(sums: dict[Solution, Array], key: Solution, layout: Layout, parts: BlockVector) -> None:
-    """The arrays of `sums` are ours to change."""
-    for variable, rows in zip(layout.variables, layout.slices, strict=True):
-        if variable in parts and key not in sums:
-            sums[key] = layout.join(parts)
-            return
-        if variable in parts:
-            sums[key][rows] += parts[variable]
+def _subtract(
+    sums: dict[Solution, Array], key: Solution, layout: Layout, parts: BlockVector
+) -> None:
+    """The arrays of `sums` are ours to change, and a missing one is zero."""
+    if not any(variable in parts for variable in layout.variables):
+        return
+    is_new = key not in sums
+    if is_new:
+        sums[key] = np.empty(layout.size)
+    for variable, view in layout.split(sums[key]).items():
+        if is_new:
+            np.negative(parts.get(variable, 0.0), out=view)
+        elif variable in parts:
+            view -= parts[variable]
 
 
 def _explained(
