@@ -7,6 +7,7 @@ time. Adding them up pays only once the same B has come several times.
 import functools
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,7 +16,9 @@ from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.sparse import SparseMatrix, apply_in_place, entries_of, summed
 from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
 from fe_opt.assembly.variables import Layout, Variable
-from fe_opt.parallel import Array, anywhere
+from fe_opt.errors import ConvergenceError
+from fe_opt.parallel import Array, anywhere, total
+from fe_opt.pde.equation_solver import EquationSolver
 from fe_opt.pde.residual import Residual
 
 _USES_TO_PAY, _KEPT = 8, 3
@@ -37,11 +40,11 @@ class _Block:
         self._mat = PETSc.Mat().createAIJ(mat.sizes, csr=(starts, columns, values), comm=mat.comm)
         self._right, self._left = self._mat.createVecs()
 
-    def add_product(self, x: Array, total: Array) -> None:
+    def add_product(self, x: Array, result: Array) -> None:
         if self._diagonal is not None:
-            total += self._diagonal * x
+            result += self._diagonal * x
             return
-        apply_in_place(lambda a, b: self._mat.multAdd(a, b, b), x, total, self._right, self._left)
+        apply_in_place(lambda a, b: self._mat.multAdd(a, b, b), x, result, self._right, self._left)
 
     def transposed_product(self, y: Array) -> Array:
         if self._diagonal is not None:
@@ -89,21 +92,21 @@ class LinearStep:
         self._blocks = [] if isinstance(known, int) else known
         return not isinstance(known, int)
 
-    def load(self, before: BlockVector) -> Array:
-        """B·u⁻ + r."""
-        residual = self._residual
-        pairs = zip(residual.layout.variables, self._loads, strict=True)
-        load = residual.ties.restrict(residual.layout.join({u: r.array() for u, r in pairs if r}))
-        if self._has_conditions:
-            load[self._fixed] = -residual.prescribed()[self._fixed]
-        self.add_action(before, load)
-        return load
+    def solve(self, solver: EquationSolver, before: Array) -> Array | None:
+        """u⁺, which is left in the states. If that fails, the solver's own way will say why."""
+        with suppress(ConvergenceError), np.errstate(all="ignore"):
+            after = solver.solve_tangent(self._load(self._previous.split(before)))
+            np.negative(after, out=after)
+            if np.isfinite(total(self._previous.comm, after.sum(keepdims=True))[0]):
+                solver.assign(after)
+                return after
+        return None
 
-    def add_action(self, direction: BlockVector, total: Array) -> None:
+    def add_action(self, direction: BlockVector, result: Array) -> None:
         """Add B·δu⁻."""
         for rows, variable, block in self._blocks:
             if variable in direction:
-                block.add_product(direction[variable], total[rows])
+                block.add_product(direction[variable], result[rows])
 
     def transposed_action(self, z: Array, variables: Sequence[Variable]) -> BlockVector:
         """Bᵀ·z."""
@@ -112,6 +115,16 @@ class LinearStep:
             if variable in variables:
                 accumulate(result, {variable: block.transposed_product(z[rows])})
         return result
+
+    def _load(self, before: BlockVector) -> Array:
+        """B·u⁻ + r."""
+        residual = self._residual
+        pairs = zip(residual.layout.variables, self._loads, strict=True)
+        load = residual.ties.restrict(residual.layout.join({u: r.array() for u, r in pairs if r}))
+        if self._has_conditions:
+            load[self._fixed] = -residual.prescribed()[self._fixed]
+        self.add_action(before, load)
+        return load
 
     def _added_up(self) -> list[tuple[slice, Variable, _Block]]:
         terms, slices = defaultdict(list), self._residual.layout.slices

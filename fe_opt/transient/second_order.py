@@ -18,8 +18,9 @@ from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array
 from fe_opt.symbolic.rates import inner_rates
 from fe_opt.transient.inertia import NOT_BY_SUBSTEPS, InertialStepper
+from fe_opt.transient.initial import for_each_state
 from fe_opt.transient.stability import StabilityWatch
-from fe_opt.transient.stage import TransientStage, for_each_state
+from fe_opt.transient.stage import TransientStage
 
 
 class SecondOrderStage(TransientStage):

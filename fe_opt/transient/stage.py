@@ -6,7 +6,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -17,14 +16,11 @@ from fe_opt.assembly.assembled import prepare
 from fe_opt.assembly.differentiable import BlockVector
 from fe_opt.assembly.series import Series, require_clock
 from fe_opt.assembly.variables import Layout, StepwiseVariable, Variable, as_variable, without_views
-from fe_opt.conditions.dof_constraint import DofConstraint
-from fe_opt.conditions.dof_selection import whole_space
-from fe_opt.conditions.interpolant import Expression, as_expression
+from fe_opt.conditions.interpolant import Expression
 from fe_opt.errors import ConvergenceError, ProblemError
-from fe_opt.parallel import Array, total
+from fe_opt.parallel import Array
 from fe_opt.pde.block_triangular import solver_for
-from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
-from fe_opt.pde.monolithic import MonolithicSolver
+from fe_opt.pde.equation_solver import EquationSolver
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.statement import residual_blocks, sorted_by_test
 from fe_opt.pde.timeline import Timeline
@@ -38,6 +34,7 @@ from fe_opt.symbolic.schemes import SCHEMES
 from fe_opt.symbolic.structure import find, inputs, replace
 from fe_opt.symbolic.time_markers import Previous
 from fe_opt.transient.deferred import Correlations, DeferredSum, correlations_of
+from fe_opt.transient.initial import for_each_state, initial_solver
 from fe_opt.transient.linear_step import LinearStep
 from fe_opt.transient.predictor import Predictor
 from fe_opt.transient.rate_data import RateData
@@ -80,7 +77,8 @@ class TransientStage(VariationalStage):
         self._has_new_data = as_variable(fem.Constant(self.layout.spaces[0].mesh, 0.0))
         self._scalars = [self.time, *self.stepper.parameters, self._has_new_data]
         self._initial = self._initial_values(initial)
-        self.solvers += [self._initial_solver(project_initial), self._step_solver(named)]
+        self.solvers.append(initial_solver(self.cache, self.layout, self._initial, project_initial))
+        self.solvers.append(self._step_solver(named))
         self._check_series()
         self.operator_dependencies = self.solvers[1].operator_dependencies
         self.cache.expect_changes(self.overwritten[:-1])
@@ -100,7 +98,9 @@ class TransientStage(VariationalStage):
 
     def solve(self, level: int, before: Array | None, has_new_data: bool = False) -> Array:
         solver = self._enter(level, before, has_new_data)
-        if before is not None and (after := self._solve_linear(solver, before)) is not None:
+        step = self._ready_step()
+        if step and before is not None and (after := step.solve(solver, before)) is not None:
+            self.counts["nonlinear_iterations"] += 1
             return after
         try:
             if before is None or solver.residual.is_linear:
@@ -203,19 +203,6 @@ class TransientStage(VariationalStage):
         step = self._linear_step if self._loaded else None
         return step if step and not self.is_iterative and step.is_ready() else None
 
-    def _solve_linear(self, solver: EquationSolver, before: Array) -> Array | None:
-        """After a failure, the solver's own way will name its cause."""
-        if step := self._ready_step():
-            with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
-                after = solver.solve_tangent(step.load(self.previous.split(before)))
-                if np.isfinite(
-                    total(self.layout.comm, np.negative(after, after).sum(keepdims=True))[0]
-                ):
-                    solver.assign(after)
-                    self.counts["nonlinear_iterations"] += 1
-                    return after
-        return None
-
     def _solve_nonlinear(self, solver: EquationSolver, level: int, before: Array) -> None:
         if self._predictor:
             solver.assign(self._predictor.guess(level, before))
@@ -255,18 +242,6 @@ class TransientStage(VariationalStage):
         for series in (each for each in held if each.time is time):
             series.require(self.timeline.times[1])
             series.require(self.timeline.times[-1])
-
-    def _initial_solver(self, is_projected: bool) -> EquationSolver:
-        """Level 0 is the interpolant or the L² projection of the initial values."""
-        triples = [*zip(self.layout.terminals, self.layout.spaces, self._initial, strict=True)]
-        if is_projected:
-            forms = [ufl.inner(u - g, ufl.TestFunction(V)) * ufl.dx(V.mesh) for u, V, g in triples]
-            residual = self._residual_of(forms, [])
-        else:
-            given = [DofConstraint(i, V, g, whole_space(V)) for i, (_, V, g) in enumerate(triples)]
-            residual = self._residual_of([], given)
-        # A mass matrix is not the state operator: it takes neither its options nor its counts.
-        return MonolithicSolver(residual, SolverOptions(is_private=True))
 
     def _step_solver(self, named: Sequence[ufl.Form]) -> EquationSolver:
         states = self.states.variables
@@ -310,21 +285,3 @@ class TransientStage(VariationalStage):
             self.cache.assign(self.previous.split(before))
         self._loaded = int(before is not None)
         return self.solvers[self._loaded]
-
-
-def for_each_state(states: Layout, initial: Any, name: str) -> list[Expr]:
-    """The user's argument of this `name`, as one expression for each."""
-    spaces = states.spaces
-    if len(spaces) == 1:
-        is_wrapped = isinstance(initial, list) and len(initial) == 1 and not spaces[0].value_shape
-        initial = initial if is_wrapped else [initial]
-    elif isinstance(initial, int | float):
-        initial = [initial] * len(spaces)
-    if not isinstance(initial, list | tuple) or len(initial) != len(spaces):
-        raise ProblemError(f"`{name}` must list a value for each of the {len(spaces)} states.")
-    values = [as_expression(s, v, "An initial value") for s, v in zip(spaces, initial, strict=True)]
-    if any(state.occurs_in(value) for state in states.variables for value in values):
-        raise ProblemError(
-            "An initial value holds the state, which solving overwrites. Give a copy: u.copy()."
-        )
-    return values
