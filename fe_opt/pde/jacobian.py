@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from fe_opt import shortcuts
 from fe_opt.assembly.tracking import Versions, merged, versions
 from fe_opt.parallel import Array, anywhere, rowwise
-from fe_opt.pde.condensation import CondensedSolver
-from fe_opt.pde.internal_variables import InternalVariables, subsets
+from fe_opt.pde.condensed.condensation import CondensedSolver
+from fe_opt.pde.condensed.internal_variables import InternalVariables, subsets
 from fe_opt.pde.nullspace import Border, BorderedSolver, NullSpace
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator, StateOperator

@@ -12,13 +12,13 @@ from fe_opt.assembly.dependency_cache import name_nonfinite
 from fe_opt.assembly.sparse import SparseMatrix
 from fe_opt.errors import ConvergenceError, ProblemError, unknown
 from fe_opt.parallel import Array, Operator, anywhere, largest, norm, rowwise
-from fe_opt.pde.approach import approach
 from fe_opt.pde.approximation import approximation
-from fe_opt.pde.condensation import CondensedSolver
-from fe_opt.pde.elimination import Elimination
+from fe_opt.pde.condensed.approach import approach
+from fe_opt.pde.condensed.condensation import CondensedSolver
+from fe_opt.pde.condensed.elimination import Elimination
+from fe_opt.pde.condensed.internal_variables import candidates
 from fe_opt.pde.equation_solver import LINEAR_FAMILIES, EquationSolver, SolverOptions
 from fe_opt.pde.finite_differences import FiniteDifferenceJacobian
-from fe_opt.pde.internal_variables import candidates
 from fe_opt.pde.jacobian import Jacobian
 from fe_opt.pde.newton import FORCING, Newton, NonlinearSystem, SolveReport
 from fe_opt.pde.newton_step import Linearisation

@@ -21,7 +21,7 @@ from fe_opt.conditions.dof_selection import whole_space
 from fe_opt.conditions.interpolant import Expression, as_expression
 from fe_opt.errors import ProblemError
 from fe_opt.parallel import Array, Flags, Operator, largest, norm, total
-from fe_opt.pde.condensation import CondensedSolver
+from fe_opt.pde.condensed.condensation import CondensedSolver
 from fe_opt.pde.residual import Residual
 from fe_opt.solvers import accuracy
 from fe_opt.solvers.equilibration import Equilibration

@@ -11,11 +11,11 @@ from fe_opt.assembly.differentiable import BlockVector
 from fe_opt.assembly.variables import Variable
 from fe_opt.interrupts import interruptible
 from fe_opt.parallel import Array, Flags
-from fe_opt.pde.active_set import ActiveSetSolver
 from fe_opt.pde.base import BasePDE, stage_of
 from fe_opt.pde.block_triangular import solver_for
-from fe_opt.pde.bounds import DofBounds, StateBound
 from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
+from fe_opt.pde.inequality.active_set import ActiveSetSolver
+from fe_opt.pde.inequality.bounds import DofBounds, StateBound
 from fe_opt.pde.load_stepping import LoadStepping
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.nullspace import Mode

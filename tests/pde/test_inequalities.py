@@ -24,7 +24,7 @@ from ufl import dx, grad, inner
 
 import fe_opt as fo
 from fe_opt.forms.elasticity import elasticity
-from fe_opt.pde import projected_newton
+from fe_opt.pde.inequality import projected_newton
 from fe_opt.reduced.reduced_functional import problem_of
 
 # Differences have to stay on one active set.

@@ -11,7 +11,7 @@ from fe_opt.assembly.scales import ratio
 from fe_opt.assembly.sparse import SparseMatrix, empty_matrix, first_index
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, Indices, rowwise
-from fe_opt.pde.internal_variables import InternalVariables, fields_among
+from fe_opt.pde.condensed.internal_variables import InternalVariables, fields_among
 from fe_opt.solvers import iterative_refinement
 from fe_opt.solvers.choice import leaves_choice
 from fe_opt.solvers.config import SolverConfig

@@ -9,9 +9,9 @@ import numpy as np
 
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, Operator, anywhere
-from fe_opt.pde.condensation import CondensedSolver
+from fe_opt.pde.condensed.condensation import CondensedSolver
+from fe_opt.pde.condensed.local_newton import LocalNewton
 from fe_opt.pde.jacobian import Factorisation, Jacobian
-from fe_opt.pde.local_newton import LocalNewton
 from fe_opt.pde.newton_step import Linearisation
 
 

@@ -12,8 +12,8 @@ from petsc4py import PETSc
 
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, Indices, anywhere
-from fe_opt.pde.bounds import LOWER, UPPER
-from fe_opt.pde.complementarity import Complementarity
+from fe_opt.pde.inequality.bounds import LOWER, UPPER
+from fe_opt.pde.inequality.complementarity import Complementarity
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.newton_step import Linearisation, NewtonStep
 from fe_opt.solvers.callbacks import Callbacks

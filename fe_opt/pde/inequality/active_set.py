@@ -10,13 +10,13 @@ from fe_opt.assembly.dependency_cache import name_nonfinite
 from fe_opt.assembly.tracking import Versions, merged, versions
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, Indices, anywhere, largest
-from fe_opt.pde.bounds import LOWER, UPPER, DofBounds
-from fe_opt.pde.complementarity import Complementarity
 from fe_opt.pde.equation_solver import EquationSolver, SolverOptions
+from fe_opt.pde.inequality.bounds import LOWER, UPPER, DofBounds
+from fe_opt.pde.inequality.complementarity import Complementarity
+from fe_opt.pde.inequality.projected_newton import DEFAULTS, ProjectedNewton
 from fe_opt.pde.monolithic import MonolithicSolver
 from fe_opt.pde.newton import SolveReport
 from fe_opt.pde.newton_step import Linearisation
-from fe_opt.pde.projected_newton import DEFAULTS, ProjectedNewton
 from fe_opt.pde.residual import Residual
 from fe_opt.solvers import accuracy
 from fe_opt.solvers.failure import SINGULAR

@@ -13,7 +13,7 @@ from fe_opt.assembly.sparse import entries_of
 from fe_opt.assembly.tracking import Versions, versions
 from fe_opt.errors import ConvergenceError, ProblemError
 from fe_opt.parallel import Array, Flags, Indices, anywhere, largest
-from fe_opt.pde.bounds import LOWER, UPPER, DofBounds
+from fe_opt.pde.inequality.bounds import LOWER, UPPER, DofBounds
 from fe_opt.pde.residual import Residual
 from fe_opt.pde.state_operator import AssembledOperator
 from fe_opt.solvers.equilibration import Equilibration

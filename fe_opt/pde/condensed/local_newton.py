@@ -6,7 +6,7 @@ import numpy as np
 
 from fe_opt.assembly.scales import ratio
 from fe_opt.parallel import Array, anywhere, largest
-from fe_opt.pde.internal_variables import InternalVariables
+from fe_opt.pde.condensed.internal_variables import InternalVariables
 
 _SMALL = 1e-10  # The last correction, as a share of its scale.
 _FALL = 1e-6  # What is left of the residual then, at most.

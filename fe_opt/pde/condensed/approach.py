@@ -10,7 +10,7 @@ import numpy as np
 from fe_opt.assembly.scales import ratio
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, dot, norm
-from fe_opt.pde.elimination import Elimination
+from fe_opt.pde.condensed.elimination import Elimination
 from fe_opt.pde.newton import FORCING
 from fe_opt.solvers import accuracy
 

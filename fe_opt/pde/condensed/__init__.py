@@ -1,0 +1,1 @@
+"""Internal variables, eliminated cell by cell."""
