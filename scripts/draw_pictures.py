@@ -19,7 +19,7 @@ from fe_opt.output.solution import meshes_of, named_fields
 ROOT = Path(__file__).parents[1]
 COLUMNS = 5
 # What tells most about a problem, if it has such a field. Otherwise its first is drawn.
-PREFERRED = ("density", "thickness", "log_conductivity", "control", "distributed_control")
+PREFERRED = ("density", "thickness", "log_conductivity", "speed", "control", "distributed_control")
 
 
 def save(figure: Figure, name: str) -> None:
