@@ -149,7 +149,7 @@ class _Sum:
         # For each term, pairs of where entries are stored and where they go.
         self._moves: list[list[tuple[Indices, Indices]]] = [[] for _ in terms]
         step = max(_CHUNK * size // max(most, 1), 1)
-        for start, stop in itertools.pairwise([*range(0, size, step), size]):
+        for start, stop in itertools.pairwise([*range(0, size, step), size] if terms else []):
             sources, listed = zip(
                 *(term.entries(start, stop, width) for term in terms), strict=True
             )
