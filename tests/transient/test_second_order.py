@@ -158,7 +158,7 @@ def test_an_instability_is_named_that_passes_or_has_only_one_step():
     with pytest.raises(fo.ConvergenceError, match=r"In step 1\d .* is unstable"):
         transient(F, p.u, times=np.linspace(0, 1, 26), **options).solve()
     for scheme in ("central-difference", "forward-euler"):
-        with pytest.raises(fo.ConvergenceError, match=r"below about 0\.05\b"):
+        with pytest.raises(fo.ConvergenceError, match=r"below about 0\.05(0\d)? here"):
             transient(F, p.u, times=[0, 0.2], **options | {"scheme": scheme}).solve()
 
 
