@@ -16,7 +16,7 @@ from ufl import classes
 from fe_opt.errors import ProblemError
 from fe_opt.symbolic.derivatives import expand
 from fe_opt.symbolic.marked_rates import replace_time_derivatives
-from fe_opt.symbolic.structure import arguments, find, inputs
+from fe_opt.symbolic.structure import arguments, balanced_sum, find, inputs
 from fe_opt.symbolic.time_markers import reject_time_derivatives
 
 type FunctionalLike = Functional | ufl.Form | classes.Expr | float
@@ -56,11 +56,7 @@ def placeholders(expression: classes.Expr) -> list[Placeholder]:
 class _Terms(list[classes.Expr]):
     @functools.cached_property
     def total(self) -> classes.Expr:
-        """A balanced sum keeps many terms clear of recursion limits."""
-        terms = list(self)
-        while len(terms) > 1:
-            terms = [sum(terms[i : i + 2]) for i in range(0, len(terms), 2)]
-        return terms[0]
+        return balanced_sum(self)
 
 
 def _terms_of(given: FunctionalLike) -> _Terms:

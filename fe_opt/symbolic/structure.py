@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import ufl
 from ufl import classes
@@ -99,6 +99,13 @@ def is_affine(domain: ufl.Mesh) -> bool:
     """Whether its cells are straight simplices."""
     element = domain.ufl_coordinate_element()
     return element.embedded_superdegree <= 1 and element in ufl.H1 and cell_of(domain).is_simplex
+
+
+def balanced_sum(terms: Sequence[classes.Expr]) -> classes.Expr:
+    """A sum of pairs of pairs, which keeps many terms clear of recursion limits."""
+    while len(terms) > 1:
+        terms = [sum(terms[i + 1 : i + 2], terms[i]) for i in range(0, len(terms), 2)]
+    return terms[0]
 
 
 def rebuilt(node: classes.Expr, *operands: classes.Expr) -> classes.Expr:

@@ -17,7 +17,7 @@ from fe_opt.parallel import Array, fail_together
 from fe_opt.pde.timeline import Timeline
 from fe_opt.symbolic.derivatives import space_of
 from fe_opt.symbolic.plain_numbers import as_floats
-from fe_opt.symbolic.structure import arguments
+from fe_opt.symbolic.structure import arguments, balanced_sum
 
 # So many samples of UFL may stand in a form; and so many Functions do, rather than in a table.
 _MOST_TERMS, _FEW_FUNCTIONS = 200, 8
@@ -59,10 +59,7 @@ def TimeSeries(
             "of one space."
         )
     hats = SeriesConstant(np.eye(len(points)), points, time)
-    terms = [hats[index] * sample for index, sample in enumerate(samples)]
-    while len(terms) > 1:  # A balanced sum keeps clear of recursion limits.
-        terms = [sum(terms[i + 1 : i + 2], terms[i]) for i in range(0, len(terms), 2)]
-    return terms[0]
+    return balanced_sum([hats[index] * sample for index, sample in enumerate(samples)])
 
 
 def _samples(values: Any) -> Array | list[Expr]:
