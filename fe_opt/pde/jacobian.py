@@ -67,7 +67,7 @@ class Jacobian:
         self._loads = [tracked for tracked in residual.dependencies if tracked not in states]
         self._factorised: list[Factorisation] = []
         self._scaling: Equilibration | None = None
-        self._fixed = np.flatnonzero(~self._free)
+        self._fixed = residual.fixed
 
     @property
     def latest(self) -> Factorisation | None:

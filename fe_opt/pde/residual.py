@@ -66,6 +66,7 @@ class Residual:
         """Take on the forms and conditions of the states in a layout."""
         self.layout, self.forms, self._blocks = layout, forms, blocks
         self.free = np.concatenate([each.free for each in blocks])
+        self.fixed = np.flatnonzero(~self.free)
         self.ties = Prolongation(layout.slices, [each.ties for each in blocks])
         pairs = list(zip(layout.slices, blocks, strict=True))
         self._data = [(rows, term) for rows, each in pairs for term in each.data]
@@ -114,6 +115,11 @@ class Residual:
     def dependencies(self) -> list[TrackedArray]:
         """All on which R depends."""
         return merged(*(term.form.vector.dependencies for _, term in self._terms))
+
+    def jacobian_dependencies(self, variables: Sequence[Variable]) -> list[TrackedArray]:
+        """All on which ∂F/∂x depends, for some variables x."""
+        blocks = [form.jacobian(each) for form in self.forms for each in variables]
+        return merged(*(block.dependencies for block in blocks if block))
 
     def prescribes_with(self, variable: Variable) -> bool:
         """Whether g holds the variable."""

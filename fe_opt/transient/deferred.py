@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from fe_opt.assembly.correlation import Correlation, correlation
 from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.variables import Variable
@@ -38,7 +36,7 @@ class DeferredSum:
         self.variables: Sequence[Variable] = [
             variable for variable, own in correlations.items() if own
         ]
-        self._residual, self._fixed = residual, np.flatnonzero(~residual.free)
+        self._residual = residual
         self._sums = [(v, rows, *c.start()) for v, own in correlations.items() for rows, c in own]
 
     def add(self, z: Array) -> None:
@@ -46,9 +44,9 @@ class DeferredSum:
         if not self._sums:
             return
         z = z[: len(self._residual.free)]
-        if len(self._fixed):
+        if len(self._residual.fixed):
             z = z.copy()
-            z[self._fixed] = 0.0
+            z[self._residual.fixed] = 0.0
         z = self._residual.ties.prolong(z)
         for _, rows, add, _ in self._sums:
             add(z[rows])

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from fe_opt.assembly.differentiable import BlockVector, accumulate
 from fe_opt.assembly.sparse import SparseMatrix, apply_in_place, entries_of, summed
-from fe_opt.assembly.tracking import TrackedArray, Versions, merged, versions
+from fe_opt.assembly.tracking import TrackedArray, Versions, versions
 from fe_opt.assembly.variables import Layout, Variable
 from fe_opt.errors import ConvergenceError
 from fe_opt.parallel import Array, anywhere, total
@@ -64,16 +64,14 @@ class LinearStep:
         self._residual, self._previous = residual, previous
         unknowns = [*residual.layout.variables, *previous.variables]
         self._loads = [form.at_zero(unknowns) for form in residual.forms]
-        self._fixed = np.flatnonzero(~residual.free)
-        self._has_conditions = anywhere(previous.comm, len(self._fixed))
+        self._has_conditions = anywhere(previous.comm, len(residual.fixed))
         # How often each B has come, until it is added up; the latest is last.
         self._known: dict[Versions, int | list[tuple[slice, Variable, _Block]]] = {}
         self._blocks: list[tuple[slice, Variable, _Block]] = []
 
     @functools.cached_property
     def _dependencies(self) -> list[TrackedArray]:
-        found = [f.jacobian(v) for f in self._residual.forms for v in self._previous.variables]
-        return merged(*(each.dependencies for each in found if each))
+        return self._residual.jacobian_dependencies(self._previous.variables)
 
     def compile(self) -> None:
         """Compile now, rather than within the time loop."""
@@ -122,7 +120,7 @@ class LinearStep:
         pairs = zip(residual.layout.variables, self._loads, strict=True)
         load = residual.ties.restrict(residual.layout.join({u: r.array() for u, r in pairs if r}))
         if self._has_conditions:
-            load[self._fixed] = -residual.prescribed()[self._fixed]
+            load[residual.fixed] = -residual.prescribed()[residual.fixed]
         self.add_action(before, load)
         return load
 

@@ -62,8 +62,8 @@ class StabilityWatch:
     def _dependencies(self) -> list[TrackedArray]:
         """Those of the linearised step."""
         stage = self._stage
-        blocks = [f.jacobian(v) for f in stage.residual.forms for v in stage.previous.variables]
-        return merged(stage.operator_dependencies, *(b.dependencies for b in blocks if b))
+        old = stage.residual.jacobian_dependencies(stage.previous.variables)
+        return merged(stage.operator_dependencies, old)
 
     def _try(self, level: int, steps: int) -> None:
         stage, fields, rows = self._stage, self._fields, self._velocities
